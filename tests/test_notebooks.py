@@ -22,9 +22,8 @@ def code_cells(path):
 def test_stored_results_are_whole_small_and_portable(path):
     cells = code_cells(path)
     outputs = [output for cell in cells for output in cell["outputs"]]
-    if outputs:
-        assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
-        assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
     assert not re.search(r"[\s\"'(](/(home|Users|tmp|work)/|[A-Z]:\\\\)", path.read_text("utf-8"))
     assert path.stat().st_size < 1e6

@@ -17,7 +17,7 @@ from ssmjax.mechanics.elements import (
     map_over_elements,
     sum_over_elements,
 )
-from ssmjax.mechanics.force import Force, directional_derivative
+from ssmjax.mechanics.force import Force, Wrapper, directional_derivative
 from ssmjax.mechanics.forcing import (
     MAX_HARMONICS,
     Forcing,
@@ -91,6 +91,7 @@ __all__ = [
     "Rayleigh",
     "System",
     "Topology",
+    "Wrapper",
     "align",
     "alignment",
     "asymmetry_limit",

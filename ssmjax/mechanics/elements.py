@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ssmjax.mechanics.force import Force, directional_derivative
+from ssmjax.mechanics.limits import Limit
 from ssmjax.numerics import full_precision
 
 # An element's energy, given as a vector of which it is half the squared length.
@@ -78,6 +79,10 @@ class Nodes(eqx.Module):
     def displacements(self, q: Float[Array, " n"]) -> Float[Array, "*nodes axes"]:
         """How far `q` moves each node."""
         return jnp.pad(jnp.asarray(q), (0, 1))[self.translations]
+
+    def limit_within(self, system: Any) -> Limit | None:
+        """A check of the motion, if the elements or their damping fail at large amplitudes."""
+        return None
 
 
 class ElementForce(Force):

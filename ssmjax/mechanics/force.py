@@ -116,3 +116,25 @@ class Force(eqx.Module):
     ) -> tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]:
         """The quadratic and cubic tensors of `x -> shapes' S(shapes x, 0)`."""
         return self.coefficients(shapes, shapes, 2), self.coefficients(shapes, shapes, 3)
+
+
+class Wrapper(Force):
+    """A force that is made from another, and is as smooth as that one."""
+
+    force: Force
+
+    @property
+    def uses_velocity(self) -> bool:
+        return self.force.uses_velocity
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.force.is_smooth
+
+    @property
+    def has_jumps(self) -> bool:
+        return self.force.has_jumps
+
+    @property
+    def is_flat_at_rest(self) -> bool | Bool[Array, ""]:
+        return self.force.is_flat_at_rest

@@ -48,7 +48,8 @@ class Limit(eqx.Module):
         `frequency` is that of the forcing, in a damped response.
         """
         known = detach((self, x, shapes, frequency))
-        if is_traced(known) or jax.tree.leaves(self.elements)[0].ndim > 1:
+        is_batch = min(leaf.ndim for leaf in jax.tree.leaves(self.elements)) > 1
+        if is_traced(known) or is_batch:
             return None
         limit, x, shapes, frequency = jax.tree.map(np.asarray, known)
         rows = np.reshape(x, (-1, np.shape(x)[-1]))
@@ -65,5 +66,5 @@ class Limit(eqx.Module):
 
 def limit_of(system: Any) -> Limit | None:
     """The limit of a system's elements, if they have one."""
-    limit = getattr(getattr(system.force, "mesh", None), "limit", None)
-    return None if limit is None else limit.within(system)
+    mesh = getattr(system.force, "mesh", None)
+    return None if mesh is None else mesh.limit_within(system)

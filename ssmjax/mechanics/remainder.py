@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics.force import Force
+from ssmjax.mechanics.force import Force, Wrapper
 from ssmjax.mechanics.matrices import Matrix, asymmetry_limit
 from ssmjax.mechanics.polynomial import Polynomial
 from ssmjax.mechanics.slopes import Pattern, coloured, find_pattern, matrix_of, places
@@ -38,7 +38,7 @@ _FAULTS = (
 )
 
 
-class Remainder(Force):
+class Remainder(Wrapper):
     """`force(centre + q, v) - force(centre, 0) - stiffness q - damping v`. None is zero.
 
     Attributes:
@@ -47,7 +47,6 @@ class Remainder(Force):
         is_sloped: Whether a slope is known to be left, which no cubic's tensors would hold.
     """
 
-    force: Force
     centre: Float[Array, " n"] | None
     stiffness: Matrix | None
     damping: Matrix | None
@@ -71,20 +70,8 @@ class Remainder(Force):
         return getattr(self.force, "mesh", None)
 
     @property
-    def uses_velocity(self) -> bool:
-        return self.force.uses_velocity
-
-    @property
     def is_cubic(self) -> bool:
         return self.force.is_cubic and not self.is_sloped
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.force.is_smooth
-
-    @property
-    def has_jumps(self) -> bool:
-        return self.force.has_jumps
 
     @property
     def is_flat_at_rest(self) -> bool | Bool[Array, ""]:

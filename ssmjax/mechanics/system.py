@@ -60,8 +60,8 @@ class System(eqx.Module):
     force: Force
     load: Float[Array, " n"] | None
     equilibrium: Float[Array, " n"] | None
-    # Whether the damping is proportional but for a stiffness that has changed since it was given.
-    nearly_proportional: bool = eqx.field(static=True, repr=False)
+    # The law that made the damping matrix, from a stiffness that has changed since.
+    former_damping: Rayleigh | None = eqx.field(repr=False)
     origin: Origin | None = eqx.field(static=True)
 
     def __init__(
@@ -91,8 +91,8 @@ class System(eqx.Module):
         mass, stiffness, damping, self.load = cast(parts, dtype)
         force, viscous = _as_force(force, mass, stiffness), takes_viscous_slope(damping, stiffness)
         self.force, *slopes = split_at_rest(force, mass, stiffness, viscous)
-        self.stiffness, self.damping, self.nearly_proportional = _added(
-            mass, stiffness, damping, False, *slopes
+        self.stiffness, self.damping, self.former_damping = _added(
+            mass, stiffness, damping, None, *slopes
         )
         self.mass, self.equilibrium = mass, None
 
@@ -100,6 +100,10 @@ class System(eqx.Module):
     def size(self) -> int:
         """The number of DOFs."""
         return self.mass.shape[-1]
+
+    @property
+    def nearly_proportional(self) -> bool:
+        return self.former_damping is not None
 
     @property
     def digits(self) -> int | None:
@@ -116,20 +120,20 @@ def _added(
     mass: Matrix,
     stiffness: Matrix,
     damping: Damping,
-    nearly_proportional: bool,
+    former: Rayleigh | None,
     elastic: Matrix | None,
     dissipative: Matrix | None,
-) -> tuple[Matrix, Damping, bool]:
+) -> tuple[Matrix, Damping, Rayleigh | None]:
     """`Rayleigh` keeps the stiffness as it was, so it becomes a matrix."""
     if elastic is not None:
         if isinstance(damping, Rayleigh) and (
             is_traced(damping.stiffness) or concrete(damping.stiffness) != 0
         ):
-            damping, nearly_proportional = damping_matrix(damping, mass, stiffness), True
+            damping, former = damping_matrix(damping, mass, stiffness), damping
         stiffness = weighted_sum(stiffness, elastic)
     if dissipative is None:
-        return stiffness, damping, nearly_proportional
-    return stiffness, weighted_sum(damping_matrix(damping, mass, stiffness), dissipative), False
+        return stiffness, damping, former
+    return stiffness, weighted_sum(damping_matrix(damping, mass, stiffness), dissipative), None
 
 
 def with_slopes(
@@ -140,9 +144,9 @@ def with_slopes(
     equilibrium: Float[Array, " n"],
 ) -> System:
     """The same structure about another rest position, where its force had these slopes."""
-    linear = system.mass, system.stiffness, system.damping, system.nearly_proportional
+    linear = system.mass, system.stiffness, system.damping, system.former_damping
     values = *_added(*linear, elastic, dissipative), force, equilibrium
-    names = "stiffness", "damping", "nearly_proportional", "force", "equilibrium"
+    names = "stiffness", "damping", "former_damping", "force", "equilibrium"
     moved = copy.copy(system)
     for name, value in zip(names, values, strict=True):
         object.__setattr__(moved, name, value)

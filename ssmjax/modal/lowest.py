@@ -186,7 +186,7 @@ def _shape_change_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return jnp.zeros_like(residual), change
 
 
-def diagonalisation(
+def sparse_diagonalisation(
     mass: Matrix, stiffness: Matrix, spectrum: Spectrum, count: int
 ) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
     """The first shapes and their modal stiffness, as functions of `M` and `K` to first order.

@@ -63,7 +63,7 @@ def _differentiable(
     mass: Matrix, stiffness: Matrix, spectrum: Spectrum, count: int, lanczos: bool
 ) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
     if lanczos:
-        return lowest.diagonalisation(mass, stiffness, spectrum, count)
+        return lowest.sparse_diagonalisation(mass, stiffness, spectrum, count)
     return eigen.diagonalisation(dense(mass), dense(stiffness), spectrum)
 
 

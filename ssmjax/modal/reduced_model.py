@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ssmjax.mechanics import (
     ElementForce,
@@ -15,6 +15,7 @@ from ssmjax.mechanics import (
     Polynomial,
     Rayleigh,
     System,
+    Wrapper,
     limit_of,
 )
 from ssmjax.modal.arrays import host_or_kernel
@@ -28,31 +29,14 @@ MAX_TENSOR_MODES = 48
 _SPARE_WORK = 2e8
 
 
-class ProjectedForce(Force):
+class ProjectedForce(Wrapper):
     """`shapes' S(shapes q, shapes v)`, evaluated through the full system."""
 
-    force: Force
     shapes: Float[Array, "n m"]
 
     @full_precision
     def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
         return self.force(self.shapes @ q, self.shapes @ v) @ self.shapes
-
-    @property
-    def uses_velocity(self) -> bool:
-        return self.force.uses_velocity
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.force.is_smooth
-
-    @property
-    def has_jumps(self) -> bool:
-        return self.force.has_jumps
-
-    @property
-    def is_flat_at_rest(self) -> bool | Bool[Array, ""]:
-        return self.force.is_flat_at_rest
 
 
 class ReducedModel(eqx.Module):

@@ -24,7 +24,7 @@ from ssmjax.models.beam_elements import (
     strains,
     velocities,
 )
-from ssmjax.models.linear_damping import LinearDamping
+from ssmjax.models.linear_damping import BeamDamping
 from ssmjax.models.locking import CantileverLocking
 from ssmjax.models.parameters import (
     all_positive,
@@ -137,7 +137,7 @@ def beam(
     limit: Limit | None = None
     if supports == "cantilever":
         held = parts, ElementDofs(np.asarray(dofs.of_elements))
-        limit = LinearDamping(*held, damping.stiffness) if exact else CantileverLocking(*held)
+        limit = (BeamDamping if exact else CantileverLocking)(*held)
     mesh = BeamNodes(coordinates, translations, dofs.size, dofs.of_elements, parts, limit, exact)
     force = ExactBeamForce(mesh) if exact else ElementForce(strains, parts, dofs.of_elements, mesh)
     return System(mass, stiffness, damping, force, length * share[free])

@@ -36,6 +36,9 @@ class Geometry(Nodes):
         """The nodes that belong to an element."""
         return np.arange(self.coordinates.size // len(self.axes))
 
+    def limit_within(self, system: System) -> Limit | None:
+        return None if self.limit is None else self.limit.within(system)
+
     @abc.abstractmethod
     def reach(self, xp: Any) -> Float[Array, ""]:
         """How far from every node a point of the structure can be, by NumPy or `jax.numpy`."""

@@ -1,67 +1,102 @@
-"""Where damping in proportion to the stiffness at rest fails a beam that turns far.
+"""Where damping in proportion to the stiffness at rest fails a structure that turns far.
 
 A free end draws in as it swings. The stiffness at rest takes that for compression, and so does the
 damping, though the material has no such strain.
 """
 
+import abc
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ssmjax.mechanics import Limit, Rayleigh
-from ssmjax.models.beam_elements import BeamElement, deformation, rigidities, velocities
+from ssmjax.mechanics import Limit, Rayleigh, System, map_over_elements
+from ssmjax.models import beam_elements, continuum
+from ssmjax.models.beam_elements import BeamElement
+from ssmjax.models.continuum import SolidCell
 from ssmjax.models.locking import TOLERANCE
 from ssmjax.numerics import concrete, kernel, on_device
 
-_CAUSE = (
-    "Damping in proportion to the stiffness takes the beam's rotation for strain. Pass "
-    "`damping_modulus=0`, or damp it by its mass: `System(beam.mass, beam.stiffness, "
-    "Rayleigh(mass=2 * ratio * frequency), beam.force, beam.load)`."
-)
+Local = Float[Array, " local"]
+
+_CAUSE = "Damping in proportion to the stiffness takes rotation for strain."
 
 
 @kernel
-def _squares(rest: Array, motion: Array, elements: BeamElement) -> Float[Array, "3"]:
-    """The motion's squared length by the stiffness at rest, by its true strains and by the mass."""
-
-    def one(rest: Array, motion: Array, element: BeamElement) -> Array:
-        before, after = (deformation(x, element, exact=True) for x in (rest, rest + motion))
-        linear, weights = after[0] - before[0], rigidities(element)
-        true = linear + after[1] - before[1]
-        kinetic = jnp.sum(velocities(motion, element) ** 2)
-        return jnp.stack([weights @ linear**2, weights @ true**2, kinetic])
-
-    return jax.vmap(one)(rest, motion, elements).sum(0)
+def _summed(squares: Any, rest: Array, motion: Array, elements: PyTree) -> Float[Array, "3"]:
+    return map_over_elements(squares, rest, motion, elements, entries=1024).sum(0)
 
 
 class LinearDamping(Limit):
     """The limit of `C = viscosity K`."""
 
-    viscosity: Float[Array, ""]
+    viscosity: Float[Array, ""] | None = None  # The system's, once within one.
 
-    @property
-    def about_hardening(self) -> str | None:
-        return (
-            f"The nonlinear coefficients are wrong. {_CAUSE}" if concrete(self.viscosity) else None
-        )
+    remedy: ClassVar[str]
 
-    def within(self, system: Any) -> Limit | None:
-        if isinstance(system.damping, Rayleigh):
-            return replace(self, equilibrium=system.equilibrium, viscosity=system.damping.stiffness)
-        return super().within(system) if system.nearly_proportional else None
+    @staticmethod
+    @abc.abstractmethod
+    def squares(rest: Local, motion: Local, element: Any) -> Float[Array, "3"]:
+        """The motion's squared length by the stiffness at rest, by true strains and by the mass."""
+
+    def within(self, system: System) -> Limit | None:
+        law = system.damping if isinstance(system.damping, Rayleigh) else system.former_damping
+        if law is None or (known := concrete(law.stiffness)) is None or not known.any():
+            return None
+        return replace(self, equilibrium=system.equilibrium, viscosity=law.stiffness)
 
     def judge(self, rest: np.ndarray, motions: np.ndarray, frequency: float | None) -> str | None:
         if not frequency or not self.viscosity:
             return None
         squares = [
-            np.asarray(_squares(on_device(rest), motion, self.elements)) for motion in motions
+            np.asarray(_summed(self.squares, on_device(rest), motion, self.elements))
+            for motion in motions
         ]
         linear, true, kinetic = max(squares, key=lambda parts: parts[1])
         elastic, loss = true - frequency**2 * kinetic, self.viscosity * frequency
         if np.hypot(elastic, loss * linear) <= (1 + TOLERANCE) * np.hypot(elastic, loss * true):
             return None
-        return f"This motion is damped {linear / true:.3g} times as much as it should be. {_CAUSE}"
+        return (
+            f"This motion is damped {linear / true:.3g} times as much as it should be. {_CAUSE} "
+            f"{self.remedy}"
+        )
+
+
+class BeamDamping(LinearDamping):
+    remedy: ClassVar[str] = (
+        "Pass `damping_modulus=0`, or damp the beam by its mass: `System(beam.mass, "
+        "beam.stiffness, Rayleigh(mass=2 * ratio * frequency), beam.force, beam.load)`."
+    )
+
+    @property
+    def about_hardening(self) -> str:
+        return f"The nonlinear coefficients are wrong. {_CAUSE} {self.remedy}"
+
+    @staticmethod
+    def squares(rest: Local, motion: Local, element: BeamElement) -> Float[Array, "3"]:
+        before, after = (
+            beam_elements.deformation(x, element, exact=True) for x in (rest, rest + motion)
+        )
+        linear, weights = after[0] - before[0], beam_elements.rigidities(element)
+        true = linear + after[1] - before[1]
+        kinetic = jnp.sum(beam_elements.velocities(motion, element) ** 2)
+        return jnp.stack([weights @ linear**2, weights @ true**2, kinetic])
+
+
+class SolidDamping(LinearDamping):
+    remedy: ClassVar[str] = "Damp the solid by its mass: `Rayleigh(mass=2 * ratio * frequency)`."
+
+    @staticmethod
+    def squares(rest: Local, motion: Local, element: SolidCell) -> Float[Array, "3"]:
+        elastic, inertial, _ = continuum.at_gauss_points(element)
+
+        def strains(displacement: Local) -> Array:
+            return continuum.strains(displacement, elastic)
+
+        linear = jax.jvp(strains, (jnp.zeros_like(motion),), (motion,))[1]
+        kinetic = jax.vmap(continuum.velocities, (1, None))(motion.reshape(-1, 3), inertial)
+        parts = linear, strains(rest + motion) - strains(rest), kinetic
+        return jnp.stack([jnp.sum(part**2) for part in parts])

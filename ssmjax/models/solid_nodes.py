@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ssmjax.mechanics import CELL_NODES, Topology
+from ssmjax.mechanics import CELL_NODES, ElementDofs, Limit, System, Topology
 from ssmjax.models.assembly import assemble_load
 from ssmjax.models.continuum import SolidCell, largest_stress, swept_volume
 from ssmjax.models.geometry import Geometry
+from ssmjax.models.linear_damping import SolidDamping
 from ssmjax.models.topology import Blocks, loaded_faces, outer_polygons
-from ssmjax.numerics import kernel
+from ssmjax.numerics import concrete, kernel
 
 
 class SolidNodes(Geometry):
@@ -45,6 +46,11 @@ class SolidNodes(Geometry):
     def used(self) -> Int[np.ndarray, " nodes"]:
         old = np.unique(np.hstack([rows.ravel() for rows in self.topology.cells.values()]))
         return np.append(old, np.arange(self.topology.node_count, len(self.coordinates)))
+
+    def limit_within(self, system: System) -> Limit | None:
+        if (dofs := concrete(self.dofs)) is None:
+            return None
+        return SolidDamping(self.elements, ElementDofs(dofs)).within(system)
 
     def reach(self, xp: Any) -> Float[Array, ""]:
         return xp.linalg.norm(xp.ptp(xp.asarray(self.elements.nodes), axis=1), axis=1).max() / 2

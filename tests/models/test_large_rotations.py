@@ -71,7 +71,33 @@ def test_damping_by_the_stiffness_warns_where_it_resists_rotation():
     assert "Rayleigh(mass=" in said and "damping_modulus=0" in limit_of(beam).about_hardening
     assert limit_of(beam).warning(q, frequency=frequency / 100) is None
     by_mass = sj.System(beam.mass, beam.stiffness, sj.Rayleigh(mass=1.0), beam.force)
-    assert limit_of(by_mass).warning(q, frequency=frequency) is None
+    assert limit_of(by_mass) is None
+
+
+@pytest.mark.parametrize("sag", [0.0, 1.0])
+def test_so_does_that_of_a_solid(sag):
+    """A rigid turn has no strain, so any damping of it is false. A stretch is damped rightly."""
+    mesh = sj.models.box((0.3, 0.02, 0.004), (8, 1, 1))
+    bar = sj.models.solid(mesh, 2.1e11, 0.3, 7800.0, "x0", sj.Rayleigh(stiffness=1e-4))
+    limit = limit_of(sj.preload(bar, sag * bar.load) if sag else bar)
+    x, _, z = np.asarray(bar.force.mesh.coordinates).T
+
+    def motion(along, up):
+        q = np.zeros(bar.size + 1)
+        q[np.asarray(bar.force.mesh.translations)] = np.stack([along, 0 * x, up], 1)
+        return q[:-1]
+
+    # Bent into an arc, its strain is that of the curvature alone.
+    radius, height = 1.0, z - 0.002
+    turned = (radius - height) * np.exp(1j * x / radius)
+    arc = motion(turned.imag - x, radius - turned.real - height)
+    bending = 2.1e11 * 0.7 / (1.3 * 0.4) * 0.02 * 0.004**3 / 12 * 0.3 / radius**2
+    said = limit.warning(arc, frequency=np.sqrt(bending / (arc @ bar.mass @ arc)))
+    assert "Damp the solid by its mass" in said
+    if not sag:
+        assert float(said.split()[4]) == pytest.approx(float(arc @ bar.stiffness @ arc / bending), rel=0.2)
+    assert limit.warning(1e-3 * motion(x, 0 * x), frequency=2.7e4) is None
+    assert limit_of(sj.models.solid(mesh, 2.1e11, 0.3, 7800.0, "x0", sj.Rayleigh(2.4))) is None
 
 
 @pytest.mark.parametrize("tip", [1e-3, 3e-3, 1e-2, 0.1])
