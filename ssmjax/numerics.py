@@ -203,6 +203,11 @@ def put(array: Any, index: Any, value: Any) -> Any:
     return array
 
 
+def small_product(matrix: Float[Any, "m k"], vector: Float[Any, " k"]) -> Float[Any, " m"]:
+    """`matrix @ vector` for an inner loop, where a library call costs more than a small product."""
+    return (matrix * vector[None]).sum(1) if matrix.size <= 256 else matrix @ vector
+
+
 def norm(vector: Any) -> Any:
     return (vector @ vector) ** 0.5
 

@@ -95,7 +95,9 @@ def test_so_does_that_of_a_solid(sag):
     said = limit.warning(arc, frequency=np.sqrt(bending / (arc @ bar.mass @ arc)))
     assert "Damp the solid by its mass" in said
     if not sag:
-        assert float(said.split()[4]) == pytest.approx(float(arc @ bar.stiffness @ arc / bending), rel=0.2)
+        assert float(said.split()[4]) == pytest.approx(
+            float(arc @ bar.stiffness @ arc / bending), rel=0.2
+        )
     assert limit.warning(1e-3 * motion(x, 0 * x), frequency=2.7e4) is None
     assert limit_of(sj.models.solid(mesh, 2.1e11, 0.3, 7800.0, "x0", sj.Rayleigh(2.4))) is None
 

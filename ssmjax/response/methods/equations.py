@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssmjax.mechanics import Force, fourier_terms, softened
-from ssmjax.numerics import array_module, norm, probe, put, small_kernel
+from ssmjax.numerics import array_module, norm, probe, put, small_kernel, small_product
 from ssmjax.response.methods.packed import PackedPolynomial, with_jacobian
 
 AMPLITUDE, FREQUENCY, RMS, UNKNOWNS = range(4)
@@ -149,7 +149,7 @@ class Equations(eqx.Module):
         return jnp.stack(jax.jacfwd(force, (0, 1) if self.uses_velocity else (0,))(*state))
 
     def unit_load(self, phase: Float[Array, ""]) -> Float[Array, " m"]:
-        return fourier_terms(phase, len(self.load) // 2) @ self.load
+        return small_product(self.load.T, fourier_terms(phase, len(self.load) // 2))
 
     def remainder(
         self, z: Vector, phase: Float[Array, ""], state: State, load: Array | None = None

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.mechanics import Force
-from ssmjax.numerics import array_module, full_precision, on_device, to_host
+from ssmjax.numerics import array_module, full_precision, on_device, small_product, to_host
 
 
 class PackedPolynomial(eqx.Module):
@@ -73,4 +73,4 @@ def _with_jacobian_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         jacobian, value = jax.jacfwd(lambda x: (force(x, x),) * 2, has_aux=True)(q)
     else:
         value, jacobian = force.linearized(q)
-    return value, jnp.matmul(jacobian, tangents[1])
+    return value, small_product(jacobian, tangents[1])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.mechanics import fourier_terms
+from ssmjax.numerics import small_product
 from ssmjax.response.methods.equations import STATIC_RATIO, Equations, State, Vector
 from ssmjax.response.methods.exponential import ExponentialRK4
 from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, orders
@@ -111,7 +112,9 @@ def monodromies(
     def drive(phase: Array) -> Array:
         return (fourier_terms(phase, terms // 2) @ waves).reshape(size, -1)
 
-    term = second_derivative_term(lambda _, change, slope: slope @ change[:parts].ravel())
+    term = second_derivative_term(
+        lambda _, change, slope: small_product(slope, change[:parts].ravel())
+    )
     solver = ExponentialRK4(exact[0], exact[1], True, False, drive)
 
     def monodromy(steps: Array) -> Array:
