@@ -205,7 +205,7 @@ def put(array: Any, index: Any, value: Any) -> Any:
 
 def small_product(matrix: Float[Any, "m k"], vector: Float[Any, " k"]) -> Float[Any, " m"]:
     """`matrix @ vector` for an inner loop, where a library call costs more than a small product."""
-    return (matrix * vector[None]).sum(1) if matrix.size <= 256 else matrix @ vector
+    return (matrix * vector[None]).sum(1) if matrix.size <= 144 else matrix @ vector
 
 
 def norm(vector: Any) -> Any:

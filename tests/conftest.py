@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 # Two test workers share two cores, where idle BLAS threads would only spin.
@@ -11,6 +13,20 @@ import matplotlib
 import pytest
 
 import ssmjax as sj
+
+
+def use_if_known(flag):
+    """XLA ends a process at a flag that it lacks, so another one tries it. Workers inherit it."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if flag.split("=")[0] not in flags:
+        trial = os.environ | {"XLA_FLAGS": f"{flags} {flag}".strip()}
+        command = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+        if subprocess.run(command, env=trial, capture_output=True).returncode == 0:
+            os.environ.update(trial)
+
+
+# The older code generator for CPUs compiles in a third less time.
+use_if_known("--xla_cpu_use_fusion_emitters=false")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -139,7 +139,10 @@ class ExponentialRK4(diffrax.AbstractSolver):
             return (jnp.where(is_first, force, first), force, end + apply(weights.end, force)), None
 
         coast = y0 + (apply(tableau.state[3, 0], y0[0]) + apply(tableau.state[3, 1], y0[1]))
-        drives = None if self.drive is None else jax.vmap(self.drive)(times)
+        drives = None
+        if self.drive is not None:
+            distinct, places = np.unique(_NODES, return_index=True, return_inverse=True)[1:]
+            drives = jax.vmap(self.drive)(times[distinct])[places.astype(np.int32)]
         start = jnp.zeros_like(y0[0]), jnp.zeros_like(y0[0]), coast
         # Reverse mode is slow to compile, so for it the stages stay a loop.
         stages = _NODES == 0, times, drives, tableau

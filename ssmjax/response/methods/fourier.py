@@ -15,12 +15,16 @@ def orders(terms: int) -> np.ndarray:
     return (np.arange(terms, dtype=np.int32) + 1) // 2
 
 
+def lags(terms: int) -> np.ndarray:
+    """Each term is `cos(order x - lag)`."""
+    return np.where(np.arange(terms) % 2, 0, np.pi / 2) * (orders(terms) > 0)
+
+
 def fourier_grid(
     harmonics: int, samples: int, dtype: Any = float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Matrices from a series to samples of it and of its derivative, and from samples back."""
-    order = orders(2 * harmonics + 1)
-    lag = np.where(np.arange(len(order)) % 2, 0, np.pi / 2) * (order > 0)
+    order, lag = orders(2 * harmonics + 1), lags(2 * harmonics + 1)
     angles = np.outer(np.arange(samples) * 2 * np.pi / samples, order) - lag
     values, rates = np.cos(angles), -order * np.sin(angles)
     analysis = values.T * np.where(order > 0, 2, 1)[:, None] / samples

@@ -1,5 +1,6 @@
 """Integration of the modal equations by diffrax solvers."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -79,7 +80,8 @@ def term_and_solver(
         return value
 
     if implicit:
-        return second_derivative_term(rest), Radau5(stiffness, damping, follows)
+        slopes = eqx.Partial(Equations.slopes, equations, z)
+        return second_derivative_term(rest), Radau5(stiffness, damping, follows, slopes)
     drive = eqx.Partial(Equations.unit_load, equations)
     explicit = ExponentialRK4(exact[0], exact[1], constant_step, equations.live, drive)
     return second_derivative_term(rest), explicit
@@ -183,7 +185,8 @@ def divided_steps(
         phase = (old.step.astype(width.dtype) + old.done) * width
         # Phases are taken from the step's own start, or a short step would drown in rounding.
         shifted = diffrax.ODETerm(lambda t, y, args: term.vf(phase + t, y, args))
-        state, error, _, acceleration, _ = solver.step(
+        local = dataclasses.replace(solver, slopes=lambda t, y: solver.slopes(phase + t, y))
+        state, error, _, acceleration, _ = local.step(
             shifted, zero, part * width, old.state, None, old.acceleration, False
         )
         scale = jnp.maximum(size, jnp.abs(jnp.where(solver.follows, 0, old.acceleration)).max())

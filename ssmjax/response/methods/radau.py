@@ -19,10 +19,10 @@ _INTEGRALS = (_NODES[:, None] ** np.arange(1, 4) / np.arange(1, 4)) @ _PARABOLA
 _MAX_ITERATIONS = 12
 
 
-def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Elimination on `[matrix, 1]` needs no permutation, whose loop costs more than the rest."""
+def _solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Elimination on `[matrix, right]` needs no permutation, whose loop would cost the most."""
     size = len(matrix)
-    both = jax.lax.linalg.lu(jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], 1))[0]
+    both = jax.lax.linalg.lu(jnp.concatenate([matrix, right], 1))[0]
     return jax.lax.linalg.triangular_solve(both[:, :size], both[:, size:], left_side=True)
 
 
@@ -36,11 +36,13 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
 
     Attributes:
         follows: The modes that are not meant to be resolved, and so have no say in the error.
+        slopes: From a time and a state to the Jacobian of `-g` by `q`, and if it has one by `q'`.
     """
 
     stiffness: Float[Array, "m m"]
     damping: Float[Array, "m m"]
     follows: Bool[Array, " m"]
+    slopes: Callable[[Array, State], Float[Array, "parts m m"]]
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
@@ -72,6 +74,10 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
             [jnp.outer(once.sum(1), y0[1]), jnp.zeros((3, size), y0.dtype)], 1
         )
 
+        def at_stages(function: Callable[[Array, State], Any], stages: Array) -> Any:
+            # A loop, since a CPU is slow at a product with only three columns.
+            return jax.lax.map(lambda stage: function(*stage), (times, coast + maps @ stages))
+
         def accelerate(time: Array, state: State) -> Array:
             return self.func(terms, time, state, args)[1]
 
@@ -81,31 +87,37 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
             jnp.sum(weights * y0[0] ** 2 + y0[1] ** 2 + (step * solver_state) ** 2 * rows[0] ** 2)
         )
 
+        identity = np.eye(3 * size, dtype=y0.dtype)
+        linear = identity + jnp.kron(maps[:, 0], self.stiffness) + jnp.kron(once, self.damping)
+        linear = detach(linear.reshape(3, size, 3, size))
+
         def iterate(carry: tuple) -> tuple:
             stages, _, _, count = carry
-            slopes, values = jax.vmap(
-                jax.jacfwd(lambda t, y: (accelerate(t, y),) * 2, 1, has_aux=True)
-            )(times, coast + maps @ stages)
-            coupling = (slopes[:, :, :, None, :] * maps[:, None, :, :, None]).sum(2)
-            matrix = jnp.eye(3 * size, dtype=y0.dtype) - coupling.reshape(3 * size, -1)
-            inverse = _inverse(matrix * jnp.tile(rows[0], 3)[:, None])
-            change = (inverse @ ((values - stages) * rows).ravel()).reshape(3, size)
+            values, slopes = at_stages(lambda *at: (accelerate(*at), self.slopes(*at)), stages)
+            varying = (
+                slopes[:, part, :, None, :] * maps[:, part, None, :, None]
+                for part in range(slopes.shape[1])
+            )
+            matrix = sum(varying, linear).reshape(3 * size, -1) * jnp.tile(rows[0], 3)[:, None]
+            change = _solve(matrix, ((values - stages) * rows).reshape(-1, 1)).reshape(3, size)
             moved = jnp.sum((step * change) ** 2 * (1 + step**2 * weights)[None, :])
-            return detach((stages + change, inverse, moved, count + 1))
+            return detach((stages + change, matrix, moved, count + 1))
 
         def unfinished(carry: tuple) -> Array:
             return (carry[2] > tolerance) & (carry[3] < _MAX_ITERATIONS)
 
         tolerance = epsilon(y0) * scale * (1 if y0.dtype == jnp.float64 else 10)
-        blank = jnp.zeros((3 * size,) * 2, y0.dtype)
         guess = jnp.tile(solver_state[None] * rows, (3, 1))
-        start = detach((guess, blank, jnp.inf + scale, jnp.int32(0)))
-        stages, inverse, moved, _ = jax.lax.while_loop(unfinished, iterate, start)
+        start = detach((guess, identity, jnp.inf + scale, jnp.int32(0)))
+        stages, matrix, moved, _ = jax.lax.while_loop(unfinished, iterate, start)
         solved = moved <= tolerance
 
         # One more Newton step carries the derivatives, so the loop above needs none.
-        stages, inverse = jnp.where(solved, stages, 0), jnp.where(solved, inverse, 0)
-        values = jax.vmap(accelerate)(times, coast + maps @ stages)
+        stages, inverse = (
+            jnp.where(solved, stages, 0),
+            jnp.where(solved, _solve(matrix, identity), 0),
+        )
+        values = at_stages(accelerate, stages)
         stages += (inverse @ ((values - stages) * rows).ravel()).reshape(3, size)
         y1 = coast[2] + maps[2] @ stages
         defect = jnp.where(self.follows, 0, _PARABOLA[0].astype(y0.dtype) @ stages - solver_state)

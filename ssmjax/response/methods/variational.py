@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.mechanics import fourier_terms
-from ssmjax.numerics import small_product
 from ssmjax.response.methods.equations import STATIC_RATIO, Equations, State, Vector
 from ssmjax.response.methods.exponential import ExponentialRK4
-from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, orders
+from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, lags, orders
 from ssmjax.response.methods.integration import equal_steps, second_derivative_term
 
 Slopes = Float[Array, "samples parts m m"]
@@ -109,12 +107,12 @@ def monodromies(
     varying = (mean[None] - slopes).swapaxes(1, 2).reshape(samples, -1)
     waves = jnp.matmul(fourier_grid(terms // 2, samples, dtype)[2], varying)
 
-    def drive(phase: Array) -> Array:
-        return (fourier_terms(phase, terms // 2) @ waves).reshape(size, -1)
+    order, lag = orders(terms).astype(dtype), lags(terms).astype(dtype)
 
-    term = second_derivative_term(
-        lambda _, change, slope: small_product(slope, change[:parts].ravel())
-    )
+    def drive(phase: Array) -> Array:
+        return (jnp.cos(phase * order - lag) @ waves).reshape(size, -1)
+
+    term = second_derivative_term(lambda _, change, slope: slope @ change[:parts].ravel())
     solver = ExponentialRK4(exact[0], exact[1], True, False, drive)
 
     def monodromy(steps: Array) -> Array:
