@@ -5,8 +5,9 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import ssmjax as sj
 
@@ -138,6 +139,16 @@ _linearised = jax.jit(
 )
 
 
+def _solve_in_band(matrix, right, order):
+    """Collocation fills the band of a slender structure, where a sparse solver is slower."""
+    entries = matrix.tocsr()[order][:, order].tocoo()
+    width = np.abs(entries.row - entries.col).max()
+    band, solution = np.zeros((2 * width + 1, len(right))), np.empty_like(right)
+    band[width + entries.row - entries.col, entries.col] = entries.data
+    solution[order] = scipy.linalg.solve_banded((width, width), band, right[order])
+    return solution
+
+
 def beside_whole(system, orbit, forcing, samples=21):
     """The orbit's error against the whole system's, which Newton's method finds from it.
 
@@ -154,12 +165,16 @@ def beside_whole(system, orbit, forcing, samples=21):
     linear = scipy.sparse.kron(inertia, mass) + scipy.sparse.kron(elastic, stiffness)
     wave = float(forcing.amplitude) * np.cos(float(orbit.frequency) * times)
     q = start = np.asarray(orbit.displacement(times))
+    dofs = reverse_cuthill_mckee(abs(mass) + abs(stiffness), symmetric_mode=True)
+    order = (dofs[:, None] + system.size * np.arange(samples)).ravel()
     for _ in range(12):
         force, slopes = map(np.asarray, _linearised(system.force, q))
         residual = linear @ q.ravel() + (force - np.outer(wave, system.load)).ravel()
         matrix = linear + scipy.sparse.block_diag(list(map(scipy.sparse.csr_array, slopes)))
-        step = scipy.sparse.linalg.spsolve(matrix.tocsc(), residual, "MMD_ATA").reshape(q.shape)
+        step = _solve_in_band(matrix, residual, order).reshape(q.shape)
         q = q - step
+        if not np.abs(q - start).max() < 3 * np.abs(start).max():
+            break
         if np.abs(step).max() < 0.01 * np.abs(q - start).max() + 1e-6 * np.abs(q).max():
             return float(np.sqrt(np.sum((q - start) @ mass * (q - start)) / np.sum(q @ mass * q)))
     return np.inf
@@ -172,6 +187,7 @@ class LocalTruth:
         self.system, self.forcing = system, forcing
 
     def error(self, model):
+        """Past 0.3 it looks no further, so that is a lower bound."""
         branch = _curve(model, self.forcing)
         if not branch.complete:
             return np.inf
@@ -182,7 +198,11 @@ class LocalTruth:
         orbits = [
             max(branch.orbits_at(value), key=lambda o: o.rms, default=None) for value in values[far]
         ]
-        return max(beside_whole(self.system, o, self.forcing) for o in orbits if o is not None)
+        worst = 0.0
+        for orbit in orbits:
+            if orbit is not None and worst < 0.3:
+                worst = max(worst, beside_whole(self.system, orbit, self.forcing))
+        return worst
 
 
 def _curve(model, forcing):

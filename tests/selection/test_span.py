@@ -20,6 +20,7 @@ def fan(frequencies, coupling, size=24):
     )
 
 
+@pytest.mark.slow
 def test_the_span_takes_over_where_modes_fail(tmp_path):
     system, forcing = fan([1.0, 7.3], [0, 0]), sj.Forcing(0.05, 1.0)
     with pytest.warns(sj.AccuracyWarning, match="not met"):
