@@ -55,7 +55,7 @@ def stresses(system, order):
     return sj.stress(system, orbit.displacement(orbit.period * np.arange(32) / 32))
 
 
-def optimise(elements=(16, 2, 1), order=3, steps=10):
+def optimise(elements=(16, 2, 1), order=3, steps=6):
     def objective(design):
         # A high norm is nearly the largest value, and has no kink where that moves.
         return jnp.linalg.norm(stresses(bracket(design, elements), order).ravel(), 16)

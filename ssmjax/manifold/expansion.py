@@ -221,10 +221,13 @@ def above_rounding(vectors: Complex[Any, "solved n"], powers: Any) -> Bool[Any, 
 
 
 def expand_traced(
-    system: System, basis: ModalBasis, masters: Int[Array, " m"], order: int
+    system: System, basis: ModalBasis, masters: Int[Array, " m"], order: int, damped: bool = True
 ) -> tuple[Complex[Array, "..."], ...]:
-    """The eigenvalues, and the vectors and dynamics from degree two up. A failure gives NaN."""
-    linear, force = Linearisation(system, basis, masters, True), system.force
+    """The eigenvalues, and the vectors and dynamics from degree two up. A failure gives NaN.
+
+    The undamped one is wanted for its span alone, so a slave in exact resonance is just left out.
+    """
+    linear, force = Linearisation(system, basis, masters, damped), system.force
     variables, dtype = 2 * len(masters), linear.shapes.dtype
     total, degrees = monomials.count_below(variables, order + 1), range(2, order + 1)
     tables = [monomials.degree_tables(variables, degree) for degree in degrees]
@@ -255,6 +258,6 @@ def expand_traced(
     terms = [monomials.cubic_terms(variables, d) if force.is_cubic else None for d in degrees]
     padded_terms = cast(monomials.stacked(terms), dtype)
     *parts, resonant = jax.lax.scan(step, state, (stack, padded_terms))[1]
-    valid = ~resonant.any() & force.is_flat_at_rest & (eigenvalues.imag > 0).all()
+    valid = ~(damped & resonant.any()) & force.is_flat_at_rest & (eigenvalues.imag > 0).all()
     used = np.nonzero(stack.powers.any(axis=2))
     return eigenvalues, *(nan_unless(valid, part[used]) for part in parts)

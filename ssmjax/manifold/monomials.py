@@ -52,6 +52,12 @@ def unpaired(variables: int, degree: int) -> Powers:
     return powers[index(powers) <= index(conjugate(powers))]
 
 
+def solved_powers(masters: int, order: int) -> Powers:
+    """The unpaired monomials from degree two up."""
+    blocks = [unpaired(2 * masters, degree) for degree in range(2, order + 1)]
+    return np.vstack([np.zeros((0, 2 * masters), np.int32), *blocks])
+
+
 def products(variables: int, *degrees: int) -> tuple[Int[np.ndarray, "terms factors"], Powers]:
     """Every way to take one monomial of each degree, and the powers of their product."""
     blocks = [of_degree(variables, degree) for degree in degrees]

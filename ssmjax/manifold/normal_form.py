@@ -16,6 +16,7 @@ from ssmjax.manifold.expansion import (
     expand_traced,
     require_few_monomials,
 )
+from ssmjax.manifold.following import following
 from ssmjax.manifold.proportional import is_proportional, require_proportional
 from ssmjax.mechanics import System, limit_of, require_system, whole_number
 from ssmjax.modal import (
@@ -41,11 +42,6 @@ from ssmjax.numerics import (
 
 # A driven slave that is detuned by less than this is warned of.
 _NEARLY_SINGULAR = 1e-3
-
-
-def _solved_powers(masters: int, order: int) -> np.ndarray:
-    blocks = [monomials.unpaired(2 * masters, degree) for degree in range(2, order + 1)]
-    return np.vstack([np.zeros((0, 2 * masters), np.int32), *blocks])
 
 
 class NormalForm(Spanning):
@@ -94,7 +90,7 @@ class NormalForm(Spanning):
         """
         powers, master = self._checked(powers, master)
         count = len(self.masters)
-        numbers = monomials.index(_solved_powers(count, self.order))
+        numbers = monomials.index(monomials.solved_powers(count, self.order))
         # The equation of `conj(z)` holds the conjugates of the terms that were not solved for.
         own, mirrored = np.zeros((2, len(numbers), 2 * count), bool)
         own[numbers == monomials.index(powers), master] = True
@@ -124,8 +120,11 @@ class NormalForm(Spanning):
     def _spanning(self) -> tuple[Complex[Any, "n r"], Float[Any, " m"]]:
         parts = self._vectors, self.eigenvalues
         vectors, eigenvalues = map(np.asarray, parts) if is_eager(parts) else parts
-        present = above_rounding(vectors, _solved_powers(len(self.masters), self.order))
+        present = above_rounding(vectors, monomials.solved_powers(len(self.masters), self.order))
         return (vectors * present[:, None]).T, abs(eigenvalues)
+
+    def _follow(self, system: System, basis: ModalBasis, vectors: Array) -> Array:
+        return following(self.masters, self.order, system, basis, vectors)
 
 
 @host_or_kernel
@@ -137,7 +136,7 @@ def _picked(eigenvalues: Array, dynamics: Array, linear: Any, own: Any, mirrored
 
 @host_or_kernel
 def _embedded(shapes: Array, vectors: Array, z: Any, order: int) -> Array:
-    xp, powers = namespace(shapes, vectors, z), _solved_powers(z.shape[-1], order)
+    xp, powers = namespace(shapes, vectors, z), monomials.solved_powers(z.shape[-1], order)
     both = xp.concatenate([z, z.conj()], axis=-1)
     ladder = xp.stack([both**power for power in range(order + 1)], axis=-1)
     terms = ladder[..., np.arange(both.shape[-1]), powers].prod(axis=-1)

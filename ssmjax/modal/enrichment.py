@@ -116,7 +116,7 @@ def with_ritz(
 def beside_modes(
     system: System, modes: Float[Array, "n m"], stiffness: Float[Array, "m m"], vectors: Array
 ) -> tuple[Float[Array, "n r"], Float[Array, "r r"], Float[Array, "r r"]]:
-    """The part of fixed vectors that is M-orthogonal to exact modes, and its mass and stiffness."""
+    """The part of some vectors that is M-orthogonal to exact modes, and its mass and stiffness."""
     inertia, elastic = multiply(system.mass, vectors), multiply(system.stiffness, vectors)
     xp = namespace(inertia, modes, stiffness)
     overlap = mass_shapes(system, modes, xp.sqrt(detach(stiffness.diagonal()))).T @ vectors
@@ -154,7 +154,7 @@ def with_vectors(
     """
     ritz = np.array(modes) >= system.size
     kept = np.array(modes)[~ritz]
-    shapes, stiffness = _carried(system, known, kept, detach(vectors), np.flatnonzero(ritz))
+    shapes, stiffness = _carried(system, known, kept, vectors, np.flatnonzero(ritz))
     labels = np.array(modes)[ritz].tolist()
     return _extended(system, known, shapes, stiffness, np.zeros(len(labels), bool), labels)
 

@@ -38,6 +38,12 @@ class Spanning(eqx.Module):
     def _spanning(self) -> tuple[Complex[Any, "n r"], Float[Any, " m"]]:
         """Its vectors beyond the masters, lowest order first, and the masters' frequencies."""
 
+    @abc.abstractmethod
+    def _follow(
+        self, system: System, basis: ModalBasis, vectors: Float[Array, "n r"]
+    ) -> Float[Array, "n r"]:
+        """Ritz vectors of its span, with their derivative by the system."""
+
 
 def _require_same_size(system: System, shapes: Any, holder: str) -> None:
     if shapes.ndim != 2 or len(shapes) != system.size:
@@ -73,7 +79,8 @@ def _onto_vectors(system: System, chosen: Any, basis: Any, sparse: Any) -> Reduc
     _require_same_size(system, chosen.shapes, "The selection")
     indices = [mode for mode in chosen.modes if mode < system.size]
     _, basis = indices_and_basis(system, indices or [0], "modes", basis, sparse)
-    model = onto_labelled(system, basis, chosen.modes, chosen.shapes)
+    follow = getattr(chosen, "_follow", None)
+    model = onto_labelled(system, basis, chosen.modes, chosen.shapes, follow)
     frequencies = getattr(chosen, "selected_frequencies", chosen.frequencies)
     _warn_if_foreign(model, chosen.shapes, frequencies)
     return model
@@ -96,7 +103,8 @@ def _onto_manifold(system: System, manifold: Spanning, basis: Any, sparse: Any) 
         floors = np.full(sum(part.shape[1] for part in columns), DEPENDENT)
         floors = np.append(floors, _OUT_OF_PHASE * large[wanted] / small[wanted])
         columns.append(minor[:, wanted])
-    model = project_span(system, basis, masters, namespace(columns).hstack(columns), floors)
+    vectors = namespace(columns).hstack(columns)
+    model = project_span(system, basis, masters, vectors, floors, manifold._follow)
     _warn_if_foreign(model, manifold.shapes, frequencies)
     return model
 
@@ -124,8 +132,9 @@ def project(
 
     A `normal_form` gives its masters, and then Ritz vectors that span its other vectors and the
     static response to the system's load. A selection or a reduction may hold Ritz vectors too, so
-    pass it whole, not its `.modes`. For a changed system, and in a derivative, the modes follow the
-    system and the span of the Ritz vectors is kept.
+    pass it whole, not its `.modes`. For a changed system the modes are computed anew, and the span
+    of the Ritz vectors is kept. In a derivative, those of a normal form or a reduction move with a
+    finite-element model's SSM, and others are held.
 
     Args:
         sparse: Whether to compute only the lowest modes. The default is to do so above 2000 DOFs.

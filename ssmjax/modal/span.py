@@ -1,7 +1,7 @@
 """Projection on some modes and on the span of any further vectors."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +21,8 @@ from ssmjax.modal.spectrum import diagonal_ratios, massless_eigenvalue, typical
 from ssmjax.numerics import detach, epsilon, is_eager, kernel
 
 Vectors = Float[Any, "n r"]
+# Gives known Ritz vectors a derivative by the system.
+Follow = Callable[[System, ModalBasis, Vectors], Vectors]
 
 # A vector is dropped if no more than this part of it is new.
 DEPENDENT = 1e-8
@@ -122,14 +124,19 @@ def _projected_damping(basis: ModalBasis, mass_shapes: Vectors) -> Float[Array, 
 
 
 def onto_labelled(
-    system: System, basis: ModalBasis, labels: tuple[int, ...], vectors: Vectors
+    system: System,
+    basis: ModalBasis,
+    labels: tuple[int, ...],
+    vectors: Vectors,
+    follow: Follow | None,
 ) -> ReducedModel:
     """The model with a column for each label: that mode, or from `n` up its column of `vectors`.
 
-    The modes follow the system, with their derivatives. The span of the rest is held fixed.
+    The modes follow the system, with their derivatives. The rest are held, unless they `follow`.
     """
     if max(labels) < system.size:
         return project_onto(system, basis, labels, MAX_TENSOR_MODES)
+    vectors = follow(system, basis, detach(vectors)) if follow else detach(vectors)
     # With every mode at hand, `ModalDamping` is a matrix like any other.
     by_modes = isinstance(system.damping, ModalDamping) and basis.exact == system.size
     if by_modes:
@@ -149,6 +156,7 @@ def project_span(
     modes: Iterable[int],
     vectors: Vectors,
     floor: Any = DEPENDENT,
+    follow: Follow | None = None,
 ) -> ReducedModel:
     """The model on these modes and on the span of the vectors, as Ritz vectors that ascend."""
     modes = tuple(map(int, modes))
@@ -161,4 +169,4 @@ def project_span(
         vectors = _completed(fixed, known, np.array(modes, np.int32), vectors)
         vectors = jnp.hstack([known.shapes[:, modes], vectors])
     labels = range(system.size + len(modes), system.size + vectors.shape[1])
-    return onto_labelled(system, basis, (*modes, *labels), vectors)
+    return onto_labelled(system, basis, (*modes, *labels), vectors, follow)

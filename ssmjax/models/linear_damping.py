@@ -31,11 +31,12 @@ def _summed(squares: Any, rest: Array, motion: Array, elements: PyTree) -> Float
 
 
 class LinearDamping(Limit):
-    """The limit of `C = viscosity K`."""
+    """The limit of Rayleigh damping."""
 
-    viscosity: Float[Array, ""] | None = None  # The system's, once within one.
+    law: Rayleigh | None = None  # The system's, once within one.
 
     remedy: ClassVar[str]
+    tolerance: ClassVar[float]  # Of the force that the motion takes.
 
     @staticmethod
     @abc.abstractmethod
@@ -46,26 +47,30 @@ class LinearDamping(Limit):
         law = system.damping if isinstance(system.damping, Rayleigh) else system.former_damping
         if law is None or (known := concrete(law.stiffness)) is None or not known.any():
             return None
-        return replace(self, equilibrium=system.equilibrium, viscosity=law.stiffness)
+        return replace(self, equilibrium=system.equilibrium, law=law)
 
     def judge(self, rest: np.ndarray, motions: np.ndarray, frequency: float | None) -> str | None:
-        if not frequency or not self.viscosity:
+        if not frequency or self.law is None:
             return None
         squares = [
             np.asarray(_summed(self.squares, on_device(rest), motion, self.elements))
             for motion in motions
         ]
         linear, true, kinetic = max(squares, key=lambda parts: parts[1])
-        elastic, loss = true - frequency**2 * kinetic, self.viscosity * frequency
-        if np.hypot(elastic, loss * linear) <= (1 + TOLERANCE) * np.hypot(elastic, loss * true):
+        elastic = true - frequency**2 * kinetic
+        given, right = (
+            frequency * (self.law.mass * kinetic + self.law.stiffness * x) for x in (linear, true)
+        )
+        if np.hypot(elastic, given) <= (1 + self.tolerance) * np.hypot(elastic, right):
             return None
         return (
-            f"This motion is damped {linear / true:.3g} times as much as it should be. {_CAUSE} "
+            f"This motion is damped {given / right:.3g} times as much as it should be. {_CAUSE} "
             f"{self.remedy}"
         )
 
 
 class BeamDamping(LinearDamping):
+    tolerance: ClassVar[float] = TOLERANCE
     remedy: ClassVar[str] = (
         "Pass `damping_modulus=0`, or damp the beam by its mass: `System(beam.mass, "
         "beam.stiffness, Rayleigh(mass=2 * ratio * frequency), beam.force, beam.load)`."
@@ -87,6 +92,8 @@ class BeamDamping(LinearDamping):
 
 
 class SolidDamping(LinearDamping):
+    # A clamped solid has some excess too, and it is part of the usual model of one.
+    tolerance: ClassVar[float] = 0.5
     remedy: ClassVar[str] = "Damp the solid by its mass: `Rayleigh(mass=2 * ratio * frequency)`."
 
     @staticmethod

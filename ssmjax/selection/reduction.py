@@ -3,7 +3,9 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ssmjax.modal import ReducedModel
+from ssmjax.manifold import following, spanned_order
+from ssmjax.mechanics import System
+from ssmjax.modal import ModalBasis, ReducedModel
 from ssmjax.numerics import concrete
 from ssmjax.selection.estimate import stress_note
 from ssmjax.tables import Table, Tabulated
@@ -47,6 +49,12 @@ class Reduction(Tabulated, ReducedModel):
     changes: tuple[Change, ...] = eqx.field(static=True)
     message: str = eqx.field(static=True)
     stress_error: float | None = eqx.field(static=True, default=None)
+
+    def _follow(self, system: System, basis: ModalBasis, vectors: Array) -> Array:
+        """Give its Ritz vectors their derivative, when `project` takes them to a traced system."""
+        masters = tuple(mode for mode in self.modes if mode < system.size)
+        order = spanned_order(len(masters), self.size - len(masters))
+        return following(masters, order, system, basis, vectors)
 
     def _names(self, modes: tuple[int, ...], offset: int = 0) -> list[str]:
         names = [str(mode + offset) for mode in modes if mode < self.shapes.shape[-2]]

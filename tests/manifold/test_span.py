@@ -121,22 +121,27 @@ def test_two_masters_in_resonance_give_the_whole_system(ratio):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_the_gradient_of_a_peak_by_nodes_and_material():
+def test_the_gradients_of_a_peak_and_its_stress_by_nodes_and_material():
+    """With the span held, the stress's would be off by a half or more."""
     nodes = np.asarray(BAR.nodes)
     thicker = np.outer((1 + nodes[:, 0] / 0.3) * (nodes[:, 2] - 0.002), [0, 0, 1])
+    forcing, method = sj.Forcing(15.0, (238.0, 242.0)), sj.HarmonicBalance()
 
     def bar(nodes, modulus):
         return steel("x0", sj.Rayleigh(2.4), BAR.moved(nodes), modulus)
 
-    def peak(nodes, modulus, held=None, sparse=False):
+    def peaks(nodes, modulus, span=None, sparse=False):
         system = bar(nodes, modulus)
-        span = sj.normal_form(system, [0], 5, sparse=sparse) if held is None else held
-        model, tip = sj.project(system, span, sparse=sparse), sj.probe(system, (0.3, 0, 0), "z")
-        branch = sj.forced_response(model, sj.Forcing(15.0, (238.0, 242.0)), sj.HarmonicBalance())
-        return sj.observe(branch.peak(), tip).peak
+        span = sj.normal_form(system, [0], 5, sparse=sparse) if span is None else span
+        orbit = sj.forced_response(sj.project(system, span, sparse=sparse), forcing, method).peak()
+        stress = sj.stress(system, orbit.displacement(orbit.period * np.arange(8) / 8))
+        return sj.observe(orbit, sj.probe(system, (0.3, 0, 0), "z")).peak, stress.max()
 
-    ahead, behind = (peak(nodes + x * thicker, 2.1e11 * (1 + x)) for x in (1e-3, -1e-3))
-    for options in ((None, True), (on_span(bar(nodes, 2.1e11), [0], 5), False)):
-        by_nodes, by_modulus = jax.grad(peak, (0, 1))(nodes, 2.1e11, *options)
-        found = np.sum(by_nodes * thicker) + 2.1e11 * by_modulus
-        assert found == pytest.approx(float(ahead - behind) / 2e-3, rel=1e-2)
+    ahead, behind = (peaks(nodes + x * thicker, 2.1e11 * (1 + x)) for x in (1e-3, -1e-3))
+    reduction = sj.reduce(bar(nodes, 2.1e11), forcing, method=method)
+    for options in ((None, True), (reduction, False)):
+        _, back = jax.vjp(lambda *design, o=options: peaks(*design, *o), nodes, 2.1e11)
+        for weights, expected in zip(np.eye(2), np.subtract(ahead, behind) / 2e-3, strict=True):
+            by_nodes, by_modulus = back(tuple(weights))
+            found = np.sum(by_nodes * thicker) + 2.1e11 * by_modulus
+            assert found == pytest.approx(expected, rel=2e-3)

@@ -1,0 +1,91 @@
+"""How the Ritz vectors of a span move with the structure, in a derivative.
+
+A structure's high vectors undo the strain that its rotation would make. Held fixed while its shape
+changes, they leave an amplitude's derivative nearly right, but not that of a stress. So each moves
+as the mixture of the SSM's vectors that it is.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssmjax.manifold import monomials
+from ssmjax.manifold.expansion import expand_traced
+from ssmjax.manifold.slaves import Linearisation
+from ssmjax.mechanics import System, multiply
+from ssmjax.modal import ModalBasis
+from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, on_device
+
+Vectors = Float[Array, "n r"]
+
+
+def _guides(system: System, basis: ModalBasis, masters: Any, order: int) -> Float[Array, "n g"]:
+    """The masters, the slaves' static response to the load, and the undamped SSM's vectors."""
+    linear = Linearisation(system, basis, masters, False)
+    rows = [linear.shapes[:, masters].T]
+    if system.load is not None:
+        stiffness = linear.diagonals[0]
+        inverses = linear.is_slave / jnp.where(stiffness > 0, stiffness, jnp.inf)
+        load = system.load[None].astype(linear.eigenvalues.dtype)
+        rows.append(linear.respond(0 * load[:, 0], inverses[None], load, load).real)
+    vectors = expand_traced(system, basis, masters, order, damped=False)[1].real
+    degrees = monomials.solved_powers(len(masters), order).sum(axis=1)
+    # A vector of rounding noise may have a derivative of any size.
+    sizes = detach(abs(vectors).max(axis=1))
+    largest = ((degrees[:, None] == degrees[None]) * sizes[None]).max(axis=1, initial=0)
+    return jnp.vstack([*rows, vectors * (sizes > epsilon(sizes) ** 0.5 * largest)[:, None]]).T
+
+
+def _mixtures(system: System, guides: Float[Array, "n g"], vectors: Vectors) -> Float[Array, "g r"]:
+    """The nearest in energy. The ridge leaves out what the guides span only to within rounding."""
+    tops = abs(guides).max(axis=0)
+    units = guides / jnp.where(tops > 0, tops, 1)[None]
+    duals = multiply(system.stiffness, units).T
+    gram = duals @ units
+    ridge = jnp.where(gram.diagonal() > 0, epsilon(gram) ** 0.5 * gram.diagonal(), 1)
+    factor = jax.scipy.linalg.lu_factor(after(guides, gram + jnp.diag(ridge)))
+    return (
+        jax.scipy.linalg.lu_solve(factor, duals @ vectors) / jnp.where(tops > 0, tops, 1)[:, None]
+    )
+
+
+@kernel
+def _changes(inputs: Any, tangents: Any, vectors: Vectors, masters: Any, order: int) -> Vectors:
+    guides, changes = eqx.filter_jvp(lambda x: _guides(*x, masters, order), (inputs,), (tangents,))
+    return changes @ _mixtures(inputs[0], guides, vectors)
+
+
+@eqx.filter_custom_jvp
+def _tied(
+    inputs: tuple[System, ModalBasis], vectors: Vectors, *, masters: Any, order: int
+) -> Array:
+    return vectors
+
+
+@_tied.def_jvp
+def _tied_jvp(primals: tuple, tangents: tuple, *, masters: Any, order: int) -> tuple[Array, Array]:
+    inputs, vectors = primals
+    return vectors, _changes(inputs, tangents[0], vectors, np.array(masters, np.int32), order)
+
+
+def spanned_order(masters: int, vectors: int) -> int:
+    """The order, up to five, that this many Ritz vectors may span once a third proved dependent."""
+    order = 1
+    while order < 5 and len(monomials.solved_powers(masters, order + 1)) <= 1.5 * vectors:
+        order += 1
+    return order
+
+
+def following(
+    masters: tuple[int, ...], order: int, system: System, basis: ModalBasis, vectors: Vectors
+) -> Vectors:
+    """The same vectors, with that derivative if the force is one of finite elements."""
+    if not is_traced((system.mass, system.stiffness, system.force)):
+        return vectors
+    if getattr(system.force, "mesh", None) is None:
+        return vectors
+    return _tied((system, basis), on_device(vectors), masters=masters, order=order)
