@@ -71,7 +71,8 @@ def of_a_solid(x):
     mesh = sj.morph(mesh, x * np.full((2, 1, 1, 3), 0.01, x.dtype))
     system = sj.models.solid(mesh, x, 0.3, 1.0, fixed="x0")
     loaded = sj.preload(system, sj.pressure_load(system, "z1") + sj.body_load(system, "y"))
-    return loaded, sj.stress(loaded, sj.probe(loaded, (2.0, 1.0, 1.0), "z"))
+    span = sj.project(system, sj.normal_form(system, [0], order=2))
+    return loaded, span, sj.stress(loaded, sj.probe(loaded, (2.0, 1.0, 1.0), "z"))
 
 
 def of_a_normal_form(x):
@@ -98,7 +99,7 @@ STAGES = {
     "beam, basis, manifold, curvature and projection": of_the_arch,
     "function, followed modes, modal damping and sweep": of_a_function,
     "panel, exact beam and slope at rest": other_structures,
-    "solid, loads, preload and stress": of_a_solid,
+    "solid, its span, loads, preload and stress": of_a_solid,
     "normal form and its span": of_a_normal_form,
     "shooting with tensors": lambda x: of_a_curve(x, modal_damping(x), sj.Shooting()),
     "shooting with a function": lambda x: orbit(x, own_system(x), sj.Shooting()),

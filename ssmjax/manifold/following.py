@@ -20,11 +20,13 @@ from ssmjax.mechanics import System, multiply
 from ssmjax.modal import ModalBasis
 from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, on_device
 
+Inputs = tuple[System, ModalBasis]
 Vectors = Float[Array, "n r"]
 
 
-def _guides(system: System, basis: ModalBasis, masters: Any, order: int) -> Float[Array, "n g"]:
+def _guides(inputs: Inputs, masters: Any, order: int) -> Float[Array, "n g"]:
     """The masters, the slaves' static response to the load, and the undamped SSM's vectors."""
+    system, basis = inputs
     linear = Linearisation(system, basis, masters, False)
     rows = [linear.shapes[:, masters].T]
     if system.load is not None:
@@ -54,15 +56,13 @@ def _mixtures(system: System, guides: Float[Array, "n g"], vectors: Vectors) -> 
 
 
 @kernel
-def _changes(inputs: Any, tangents: Any, vectors: Vectors, masters: Any, order: int) -> Vectors:
-    guides, changes = eqx.filter_jvp(lambda x: _guides(*x, masters, order), (inputs,), (tangents,))
+def _changes(inputs: Inputs, tangents: Any, vectors: Vectors, masters: Any, order: int) -> Vectors:
+    guides, changes = eqx.filter_jvp(lambda x: _guides(x, masters, order), (inputs,), (tangents,))
     return changes @ _mixtures(inputs[0], guides, vectors)
 
 
 @eqx.filter_custom_jvp
-def _tied(
-    inputs: tuple[System, ModalBasis], vectors: Vectors, *, masters: Any, order: int
-) -> Array:
+def _tied(inputs: Inputs, vectors: Vectors, *, masters: Any, order: int) -> Array:
     return vectors
 
 

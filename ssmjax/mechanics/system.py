@@ -129,7 +129,8 @@ def _added(
         if isinstance(damping, Rayleigh) and (
             is_traced(damping.stiffness) or concrete(damping.stiffness) != 0
         ):
-            damping, former = damping_matrix(damping, mass, stiffness), damping
+            former = damping
+            damping = damping_matrix(former, mass, stiffness)
         stiffness = weighted_sum(stiffness, elastic)
     if dissipative is None:
         return stiffness, damping, former

@@ -145,3 +145,20 @@ def test_the_gradients_of_a_peak_and_its_stress_by_nodes_and_material():
             by_nodes, by_modulus = back(tuple(weights))
             found = np.sum(by_nodes * thicker) + 2.1e11 * by_modulus
             assert found == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_an_arch_span_moves_with_its_manifold_under_jit():
+    """A point of the manifold stays in the span, and would leave one that is held."""
+
+    def outside(rise, move):
+        arch = sj.models.beam(7e-3, rise, damping_modulus=0.0)
+        manifold = sj.normal_form(arch, [0], 2)
+        model, q = sj.project(arch, manifold), manifold.embed(2e-3 + 1e-3j)
+        return move(model.shapes) @ (q @ move(model.mass_shapes)) - q
+
+    def drift(move):
+        return np.linalg.norm(jax.jit(jax.jacfwd(lambda rise: outside(rise, move)))(5e-3))
+
+    # One of the four vectors is only 2e-4 new, so the fit's ridge holds part of it.
+    assert drift(lambda x: x) < 0.02 * drift(jax.lax.stop_gradient)

@@ -19,7 +19,7 @@ _INTEGRALS = (_NODES[:, None] ** np.arange(1, 4) / np.arange(1, 4)) @ _PARABOLA
 _MAX_ITERATIONS = 12
 
 
-def _solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def _solve(matrix: Float[Any, "n n"], right: Float[Any, "n k"]) -> Float[Array, "n k"]:
     """Elimination on `[matrix, right]` needs no permutation, whose loop would cost the most."""
     size = len(matrix)
     both = jax.lax.linalg.lu(jnp.concatenate([matrix, right], 1))[0]
