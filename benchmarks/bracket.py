@@ -26,16 +26,19 @@ def main():
     building, part = seconds(lambda: solid(mesh))
     reducing, model = seconds(lambda: sj.reduce(part, shaker, 1e-3, progress=False))
     following, branch = seconds(lambda: sj.forced_response(model, shaker, progress=False))
+    balance = sj.HarmonicBalance()
+    balancing, other = seconds(lambda: sj.forced_response(model, shaker, balance, progress=False))
     print(*branch.orbits_at(700.0))
     print(
         model,
         branch,
-        f"Peak rms {branch.peak().rms:.7g}, all stable: {branch.stable.all()}",
+        *(f"Peak rms {b.peak().rms:.7g}, all stable: {b.stable.all()}" for b in (branch, other)),
         sep="\n",
     )
     print(
         f"{part.size} DOFs, with compilation: {reading + building:.0f} s to read and build, "
-        f"{reducing:.0f} s to reduce, {following:.0f} s for the curve, {peak_gigabytes():.1f} GB"
+        f"{reducing:.0f} s to reduce, {following:.0f} s for the curve by shooting or "
+        f"{balancing:.0f} s by harmonic balance, {peak_gigabytes():.1f} GB"
     )
 
 

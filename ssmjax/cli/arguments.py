@@ -176,7 +176,8 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--drop-damping-coupling", **switch, help="select on the modal damping's diagonal")
 
     add = parser.add_argument_group("response").add_argument
-    add("--method", choices=("shooting", "harmonic-balance"), help="default: shooting")
+    methods = ("shooting", "harmonic-balance")
+    add("--method", choices=methods, help="default: shooting, or harmonic-balance on a solid")
     add("--max-step", type=_number, metavar="S", help="along the curve (default: 0.07)")
     add("--max-points", type=int, metavar="N", help="on the curve (default: 5000)")
     add("--isolas", **switch, help="also search for isolated loops")

@@ -21,6 +21,8 @@ from ssmjax.cli.readings import (
 from ssmjax.cli.solids import solid_nodes
 from ssmjax.cli.structure import Source, build, describe, find_source, given, notes
 from ssmjax.errors import InputError
+from ssmjax.response import Method
+from ssmjax.selection import fitting_method
 
 _SOLID_ACCURACY = 0.01
 # A backbone goes this much further than the curve, so that it shows above the peak.
@@ -103,8 +105,8 @@ def _reduced(
         accuracy = _SOLID_ACCURACY
     if accuracy is not None:
         console.progress(f"Reducing to an accuracy of {accuracy:g}")
-        settings = given(options, "max_modes", "sparse") | _method(options)
-        model = sj.reduce(system, forcing, accuracy, **settings)
+        settings, method = given(options, "max_modes", "sparse"), _method(system, forcing, options)
+        model = sj.reduce(system, forcing, accuracy, method=method, **settings)
         console.say(console.worded(model))
         return None, model
     console.progress("Selecting modes")
@@ -116,19 +118,22 @@ def _reduced(
     return selection, sj.project(system, selection, sparse=options.sparse)
 
 
-def _method(options: Namespace) -> dict[str, Any]:
-    methods = {"shooting": sj.Shooting, "harmonic-balance": sj.HarmonicBalance}
-    return {"method": methods[options.method]()} if options.method else {}
+def _method(system: sj.System, forcing: sj.Forcing, options: Namespace) -> Method:
+    if options.method is None:
+        return fitting_method(system, forcing, options.accuracy or _SOLID_ACCURACY)
+    return sj.Shooting() if options.method == "shooting" else sj.HarmonicBalance()
 
 
-def _respond(model: Any, forcing: sj.Forcing, options: Namespace) -> sj.Branch | sj.Orbit:
+def _respond(
+    model: Any, forcing: sj.Forcing, method: Method, options: Namespace
+) -> sj.Branch | sj.Orbit:
     if forcing.swept is None:
-        orbit = sj.periodic_orbit(model, forcing, **_method(options))
+        orbit = sj.periodic_orbit(model, forcing, method=method)
         if not orbit.converged:
             raise InputError("No periodic orbit was found. Add damping, or change the forcing.")
         return orbit
     steps = given(options, "max_step", "max_points", "isolas")
-    branch = sj.forced_response(model, forcing, **_method(options), **steps, progress=True)
+    branch = sj.forced_response(model, forcing, method=method, **steps, progress=True)
     if not branch.mask.any():
         raise InputError(f"No periodic orbit was found. {branch.message}")
     return branch
@@ -188,7 +193,7 @@ def _results(source: Source, forcing: sj.Forcing, options: Namespace, console: C
     selection, model = _reduced(source, system, forcing, options, console)
 
     console.progress("Computing the response")
-    response = _respond(model, forcing, options)
+    response = _respond(model, forcing, _method(system, forcing, options), options)
     peak = _report(response, outputs, console)
     backbone = displacement = None
     if mesh is not None and peak is not None:

@@ -3,7 +3,7 @@
 from ssmjax.selection.algorithm import Round, Selection, select_modes
 from ssmjax.selection.estimate import ErrorEstimate, estimate_error
 from ssmjax.selection.reduction import Change, Reduction
-from ssmjax.selection.search import reduce
+from ssmjax.selection.search import fitting_method, reduce
 
 __all__ = [
     "Change",
@@ -12,6 +12,7 @@ __all__ = [
     "Round",
     "Selection",
     "estimate_error",
+    "fitting_method",
     "reduce",
     "select_modes",
 ]

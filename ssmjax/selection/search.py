@@ -14,7 +14,7 @@ from ssmjax.mechanics import Forcing, System, real_scalar, whole_number
 from ssmjax.modal import ModalBasis, project
 from ssmjax.numerics import detach, is_traced
 from ssmjax.progress import counter
-from ssmjax.response import Method, Shooting, require_method
+from ssmjax.response import HarmonicBalance, Method, Shooting, require_method
 from ssmjax.selection.by_manifold import ByManifold
 from ssmjax.selection.by_modes import MEANINGFUL, ByModes
 from ssmjax.selection.estimate import candidate_modes
@@ -124,6 +124,13 @@ def _best(task: Task, linear: tuple[int, ...], vectors: str, report: Callable) -
     return outcome
 
 
+def fitting_method(system: System, forcing: Forcing, accuracy: float) -> Method:
+    """Shooting, unless the model will be stiff and its orbits smooth, as a solid's are."""
+    if not (is_solid(system) and system.force.is_cubic and forcing.waveform.harmonics == 1):
+        return Shooting()
+    return HarmonicBalance() if accuracy >= 1e-3 else HarmonicBalance(tolerance=1e-5)
+
+
 def reduce(
     system: System,
     forcing: Forcing,
@@ -131,7 +138,7 @@ def reduce(
     *,
     vectors: str = "auto",
     max_modes: int = 24,
-    method: Method = Shooting(),
+    method: Method | None = None,
     basis: ModalBasis | None = None,
     sparse: bool | None = None,
     progress: bool | None = None,
@@ -156,7 +163,8 @@ def reduce(
             masters, which a solid needs. `"auto"` takes the span for a solid, and wherever modes
             fail.
         max_modes: The most vectors of any kind.
-        method: How each candidate's response is solved.
+        method: How each candidate's response is solved. The default is harmonic balance for a
+            solid under a sinusoidal load, and otherwise shooting.
         sparse: Whether to compute only the lowest modes, as is done above 2000 DOFs.
         progress: Whether to show a counter. By default it appears after ten seconds.
 
@@ -164,12 +172,13 @@ def reduce(
     >>> reduce(sj.models.three_mass(), sj.Forcing(0.02, 1.8), accuracy=0.025).modes
     (0, 2)
     """
-    require_method(method)
     if not isinstance(vectors, str) or vectors not in _VECTORS:
         raise InputError(f"vectors is {vectors!r}. Choose 'auto', 'modes' or 'manifold'.")
     accuracy, cap = float(real_scalar(accuracy, "accuracy")), whole_number(max_modes, "max_modes")
     known = candidate_modes(system, forcing, basis, sparse, "reduce")
     fixed, forcing = detach((system, forcing))
+    method = fitting_method(system, forcing, accuracy) if method is None else method
+    require_method(method)
     finest = 10 * method.accuracy(known.frequencies)
     if not finest <= accuracy < 1:
         raise InputError(

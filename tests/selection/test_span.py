@@ -1,10 +1,12 @@
 """`reduce` on the span of the SSM's vectors."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ssmjax as sj
 from benchmarks._structures import LocalTruth, bar, beside_whole, structure
+from ssmjax.selection import fitting_method
 
 
 def fan(frequencies, coupling, size=24):
@@ -69,7 +71,18 @@ def test_a_steel_bar(fixed, damping, forcing, peak, folds, at):
 @pytest.mark.optimised
 def test_a_bar_of_square_section_whose_bending_modes_repeat():
     system, forcing = structure(36)
-    model = sj.reduce(system, forcing, method=sj.HarmonicBalance())
+    model = sj.reduce(system, forcing)
     assert model.accurate and {0, 1} <= set(model.modes)
     peak = sj.forced_response(model, forcing, sj.HarmonicBalance()).peak()
     assert beside_whole(system, peak, forcing) < 1e-2
+
+
+def test_harmonic_balance_is_the_default_only_for_a_solid_under_a_sinusoid():
+    solid, sinusoid = structure(36)
+    pulses = sj.Forcing(1.0, 1.0, waveform=lambda phase: jnp.cos(phase) ** 3)
+    assert isinstance(fitting_method(solid, sinusoid, 1e-2), sj.HarmonicBalance)
+    assert isinstance(fitting_method(solid, pulses, 1e-2), sj.Shooting)
+    assert isinstance(fitting_method(sj.models.three_mass(), sinusoid, 1e-2), sj.Shooting)
+    # Whatever accuracy shooting could be asked for, its replacement can too.
+    like = jnp.zeros(1)
+    assert fitting_method(solid, sinusoid, 5e-4).accuracy(like) <= sj.Shooting().accuracy(like)
