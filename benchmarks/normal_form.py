@@ -37,7 +37,8 @@ def main():
     designs = (nodes + 1e-9 * count * taper for count in range(1, 100))
     once = measure(lambda: peak(next(designs)), 2)
     reverse = measure(lambda: jax.grad(peak)(next(designs)), 2)
-    expected = (peak(nodes + 1e-3 * taper) - peak(nodes - 1e-3 * taper)) / 2e-3
+    # The taper barely moves the peak, so a shorter step would measure the solver's noise.
+    expected = (peak(nodes + 1e-2 * taper) - peak(nodes - 1e-2 * taper)) / 2e-2
     error = abs(np.sum(reverse.value * taper) / expected - 1)
     print(f"one evaluation of the peak: {once.best:.2f} s (compiling {once.compile:.1f} s)")
     print(f"gradient by all nodes: {reverse.best:.2f} s (compiling {reverse.compile:.1f} s)")
