@@ -111,6 +111,17 @@ class ByManifold:
                 return raised, self._terms()
         return mended(trial)
 
-    def smaller(self, trial: Trial) -> Iterator[Step]:
-        """None is tried: the vectors are mixed to uncouple them, so no one of them is idle."""
-        return iter(())
+    def finishing(self, trial: Trial) -> Iterator[Step]:
+        """Higher orders, until two agree on the torus bifurcations or one has none.
+
+        Two Ritz vectors can meet in a combination resonance that the structure lacks, since their
+        frequencies are not its own. None is dropped: they are mixed, so no one of them is idle.
+        """
+        indices = set(trial.indices)
+        while trial.doubtful and (larger := self._raised(indices, trial.vectors)) is not None:
+            if larger.shape[1] == trial.vectors.shape[1]:
+                continue
+            if not (raised := Trial(self.task, indices, larger)).accurate:
+                return
+            raised.confirm(trial)
+            yield (trial := raised), f"{self._terms()}, to check a torus bifurcation"

@@ -138,7 +138,7 @@ class ByModes:
             return None if smaller is None else (smaller, "makes room")
         return step
 
-    def smaller(self, trial: Trial) -> Iterator[Step]:
+    def finishing(self, trial: Trial) -> Iterator[Step]:
         while (found := self._pruned(trial, trial.task.target)) is not None:
             yield (trial := found), "not needed"
 

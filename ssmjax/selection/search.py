@@ -63,7 +63,7 @@ def _search(strategy: ByModes | ByManifold, report: Callable[[Trial], None]) -> 
             best = _Outcome(trial, changes[:])
     if not trial.accurate:
         return best._replace(stalled=trial.model.size < trial.task.cap - 1 and idle > 0)
-    for step in strategy.smaller(trial):
+    for step in strategy.finishing(trial):
         trial = move_to(*step)
     return _Outcome(trial, changes)
 
@@ -99,8 +99,14 @@ def _success(trial: Trial, accuracy: float) -> str:
     message = f"The accuracy {accuracy:g} is met: the estimated error is {trial.error:.2g}."
     if trial.sides.curves and trial.task.forcing.swept is not None:
         message += " That includes stable orbits on side branches."
+    swept = str(trial.task.sweep.swept)
+    if trial.doubtful:
+        places = ", ".join(f"{place:.6g}" for place in trial.doubtful)
+        message += (
+            f" The torus bifurcations at {swept} {places} may belong to its Ritz vectors alone: "
+            "see whether they stay with more vectors, or with damping that grows with frequency."
+        )
     if trial.sides.missed:
-        swept = str(trial.task.sweep.swept)
         places = ", ".join(f"{float(getattr(birth, swept)):.6g}" for birth in trial.sides.missed)
         message += (
             f" It does not cover the side branches born at {swept} {places}, which were not "

@@ -46,6 +46,7 @@ class Trial:
         error: Infinite if its response could not be found, and then `trouble` says why.
         unsettling: The omitted directions that would change a stability. Like the side branches,
             they are sought only once the error is small.
+        doubtful: The places of torus bifurcations that its Ritz vectors alone may make.
     """
 
     def __init__(self, task: Task, indices: set[int] | tuple[int, ...], vectors: Columns):
@@ -56,6 +57,8 @@ class Trial:
         self.error, self.unsettling, self.sides = np.inf, list[int](), Sides([], [])
 
         branch, points = self._follow()
+        tori = [point for point in branch.bifurcations if point.kind == "torus"]
+        self.doubtful = [float(getattr(t, branch.swept)) for t in tori if self.vectors.size]
         self.trouble, main = _trouble(branch, points, task.target), of_branch(branch, points)
         if not any(c.rms > 0 or task.forcing.modulation is not None for c in main.checkpoints):
             return
@@ -71,6 +74,14 @@ class Trial:
     @property
     def accurate(self) -> bool:
         return self.error <= self.task.target and not self.unsettling
+
+    def confirm(self, other: "Trial") -> None:
+        """Believe the torus bifurcations that a model of other vectors has too."""
+        self.doubtful = [
+            place
+            for place in self.doubtful
+            if not np.isclose(other.doubtful, place, self.task.target / 10, 0).any()
+        ]
 
     def _follow(self, start: Bifurcation | None = None) -> tuple[Branch, Samples]:
         task = self.task

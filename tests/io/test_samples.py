@@ -83,3 +83,15 @@ def test_steady_state_tool_selections(name, added):
     system = io.read_system(SAMPLES / f"matlab/sst_{name}_beam.mat")
     found = sj.select_modes(system, initial=range(5), tolerance=0.05).rounds[0].added
     assert (found if name == "curved" else tuple(sorted(found))) == added
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_bracket_from_its_mesh_to_its_curve():
+    """At order 5 two of its Ritz vectors make a torus bifurcation, which larger spans lack."""
+    mesh = io.read_mesh(SAMPLES / "meshes" / "bracket.msh")
+    part = sj.models.solid(mesh, 2.1e5, 0.3, 7.8e-9, "root", sj.Rayleigh(mass=7.1))
+    shaker = sj.Forcing(1.2e5, (677.0, 741.0))
+    branch = sj.forced_response(sj.reduce(part, shaker), shaker, sj.HarmonicBalance())
+    assert branch.peak().rms == pytest.approx(0.0850971, rel=1e-4)  # Of the whole model.
+    assert not branch.bifurcations

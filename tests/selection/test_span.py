@@ -48,6 +48,22 @@ def test_an_internal_resonance(ratio, coupling):
 
 
 @pytest.mark.slow
+def test_a_torus_bifurcation_is_confirmed_by_a_higher_order_or_else_doubted():
+    system, forcing = fan([1.0, 2.02], [0.1, 0]), sj.Forcing(0.04, (0.9, 1.15))
+    model = sj.reduce(system, forcing, 1e-3, vectors="manifold")
+    assert "to check a torus" in str(model) and "Ritz vectors alone" not in model.message
+    branch = sj.forced_response(model, forcing)
+    first, last = (float(b.frequency) for b in branch.bifurcations if b.kind == "torus")
+    for frequency, stable in ((first - 1e-3, True), ((first + last) / 2, False)):
+        single = sj.Forcing(0.04, frequency)
+        start = max(branch.orbits_at(frequency), key=lambda orbit: float(orbit.rms))
+        assert bool(sj.periodic_orbit(system, single, guess=start).stable) == stable
+
+    cramped = sj.reduce(system, forcing, 1e-3, vectors="manifold", max_modes=5)
+    assert cramped.accurate and "may belong to its Ritz vectors alone" in cramped.message
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fixed", "damping", "forcing", "peak", "folds", "at"),
     [
