@@ -78,7 +78,9 @@ def manifold(
     if drawn.name == "3d":
         look = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit, "linewidth": 0.15}
         drawn.plot_surface(x, v, height, rstride=2, cstride=2, edgecolor="0.3", **look)
-        drawn.set_zlabel(vertical, labelpad=10)
+        drawn.zaxis.set_major_formatter("{x:.3g}")  # A common factor would lie on the label.
+        drawn.zaxis.set_tick_params(pad=13)
+        drawn.set_zlabel(vertical, labelpad=25)
         drawn.set_box_aspect(None, zoom=0.82)
         drawn.set_facecolor("none")  # Or it would hide the labels of the axes beside it.
         drawn.yaxis.labelpad = 10
