@@ -1,4 +1,4 @@
-"""Store fresh outputs with `jupyter execute --inplace notebooks/*.ipynb`."""
+"""Store fresh outputs with `jupyter execute --inplace`, and delete the progress bars from them."""
 
 import json
 import re
