@@ -38,19 +38,20 @@ def times():
     return found
 
 
+def times_of(folder):
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    return json.loads(subprocess.check_output([sys.executable, __file__], env=environment))
+
+
 def main():
     print(machine())
-    old, new = (
-        json.loads(
-            subprocess.check_output(
-                [sys.executable, __file__], env=os.environ | {"PYTHONPATH": str(folder)}
-            )
-        )
-        for folder in (Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1])
-    )
-    for name in new:
-        ratio = new[name] / old[name]
-        print(f"{name}: {new[name]:.3g} s, {ratio:.2f} of the release's {old[name]:.3g} s")
+    # A shared machine's speed drifts, so the two take turns and each keeps its best.
+    folders = Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]
+    rounds = [[times_of(folder) for folder in folders] for _ in range(3)]
+    for name in rounds[0][0]:
+        old, new = (min(run[name] for run in runs) for runs in zip(*rounds, strict=True))
+        each = ", ".join(f"{ours[name] / theirs[name]:.2f}" for theirs, ours in rounds)
+        print(f"{name}: {new:.3g} s, {new / old:.2f} of the release's {old:.3g} s (rounds: {each})")
 
 
 if __name__ == "__main__":
