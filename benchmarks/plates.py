@@ -98,7 +98,7 @@ def beside_release(folder):
 
 
 def main():
-    from ssmjax.modal.cholesky import solver_name  # Not in the release, which imports this file.
+    from ssmjax.numerics.cholesky import solver_name
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*")

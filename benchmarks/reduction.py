@@ -13,7 +13,7 @@ from _structures import KINDS, LocalTruth, Truth, structure
 from _timing import machine
 
 import ssmjax as sj
-from ssmjax.modal import project_span
+from ssmjax.modal.span import project_span
 
 ACCURACY = 1e-2
 

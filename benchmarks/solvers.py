@@ -13,8 +13,8 @@ from _processes import apart, peak_gigabytes
 from _timing import machine, seconds
 
 import ssmjax as sj
-from ssmjax.modal import with_pencil
-from ssmjax.modal.cholesky import installed_solvers
+from ssmjax.numerics.cholesky import installed_solvers
+from ssmjax.numerics.pencil import with_pencil
 
 # A slab of 20-node bricks, with 13,000 to 140,000 DOFs.
 SLAB, BRICKS = (0.3, 0.1, 0.01), ((36, 12, 2), (54, 18, 3), (88, 29, 4))

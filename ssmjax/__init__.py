@@ -5,6 +5,8 @@ from importlib.metadata import version as _version
 from ssmjax import io, models, plot
 from ssmjax.design import Constraint, Study, follow_modes, morph, optimize, project_float32, sweep
 from ssmjax.errors import AccuracyWarning, InputError, ResonanceError
+from ssmjax.fem import Mesh
+from ssmjax.forces import BlackBox, ModalDamping, Polynomial, Rayleigh
 from ssmjax.manifold import (
     Curvature,
     NormalForm,
@@ -14,9 +16,9 @@ from ssmjax.manifold import (
     scalar_curvature,
     spectral_submanifold,
 )
-from ssmjax.mechanics import BlackBox, Forcing, Mesh, ModalDamping, Polynomial, Rayleigh, System
 from ssmjax.modal import ModalBasis, ReducedModel, modal_basis, preload, project
 from ssmjax.models import body_load, pressure_load, probe, stress
+from ssmjax.reduction import ErrorEstimate, Reduction, estimate_error, reduce
 from ssmjax.response import (
     Bifurcation,
     Branch,
@@ -32,14 +34,8 @@ from ssmjax.response import (
     relative_error,
     simulate,
 )
-from ssmjax.selection import (
-    ErrorEstimate,
-    Reduction,
-    Selection,
-    estimate_error,
-    reduce,
-    select_modes,
-)
+from ssmjax.selection import Selection, select_modes
+from ssmjax.system import Forcing, System
 
 __version__ = _version("ssmjax")
 

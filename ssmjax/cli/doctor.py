@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from ssmjax.design import host_device
 from ssmjax.manifold import curvature, spectral_submanifold
-from ssmjax.mechanics import Forcing
 from ssmjax.models import three_mass
 from ssmjax.response import periodic_orbit
+from ssmjax.system import Forcing
 from ssmjax.tables import Table
 
 # The three-mass system's total curvature by dense NumPy solves, and its rms at resonance by

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssmjax import models
-from ssmjax.mechanics import Mesh, Rayleigh, System
+from ssmjax.fem import Mesh
+from ssmjax.forces import Rayleigh
+from ssmjax.system import System
 
 
 class Example(NamedTuple):

@@ -7,8 +7,8 @@ from ssmjax.cli.arguments import flag
 from ssmjax.cli.console import Console, Exit
 from ssmjax.cli.structure import build, find_source, given, notes
 from ssmjax.errors import InputError
-from ssmjax.mechanics import whole_number
 from ssmjax.modal import modal_basis
+from ssmjax.numerics import whole_number
 from ssmjax.tables import Table
 
 

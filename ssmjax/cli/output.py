@@ -15,12 +15,13 @@ from ssmjax import io, plot
 from ssmjax.cli.readings import Output, output_columns
 from ssmjax.cli.solids import solid_nodes
 from ssmjax.errors import InputError
+from ssmjax.forces import Polynomial
 from ssmjax.io import write_csv
-from ssmjax.mechanics import Polynomial, System
 from ssmjax.modal import ReducedModel
 from ssmjax.plot import GREY
 from ssmjax.response import Branch, Orbit
 from ssmjax.selection import Selection
+from ssmjax.system import System
 
 # Every name that a run may write. Nothing else in the folder is ever touched.
 FILES = (

@@ -8,7 +8,7 @@ from jaxtyping import Float
 import ssmjax as sj
 from ssmjax.cli.arguments import Point
 from ssmjax.errors import InputError
-from ssmjax.models import SolidNodes
+from ssmjax.fem import SolidNodes
 
 _SAMPLES = 32
 

@@ -21,8 +21,8 @@ from ssmjax.cli.readings import (
 from ssmjax.cli.solids import solid_nodes
 from ssmjax.cli.structure import Source, build, describe, find_source, given, notes
 from ssmjax.errors import InputError
+from ssmjax.reduction import fitting_method
 from ssmjax.response import Method
-from ssmjax.selection import fitting_method
 
 _SOLID_ACCURACY = 0.01
 # A backbone goes this much further than the curve, so that it shows above the peak.

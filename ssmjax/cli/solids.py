@@ -7,8 +7,8 @@ from typing import Any
 
 from ssmjax import io, models
 from ssmjax.errors import InputError
-from ssmjax.mechanics import System
-from ssmjax.models import SolidNodes
+from ssmjax.fem import SolidNodes
+from ssmjax.system import System
 
 _MOST_LISTED = 100
 

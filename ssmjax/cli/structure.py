@@ -15,8 +15,9 @@ from ssmjax.cli.arguments import flag, indices_from
 from ssmjax.cli.examples import EXAMPLES, Example
 from ssmjax.cli.solids import from_deck, from_mesh, solid_nodes
 from ssmjax.errors import InputError
+from ssmjax.forces import ModalDamping, Polynomial, Rayleigh
 from ssmjax.io import as_path, format_of
-from ssmjax.mechanics import ModalDamping, Polynomial, Rayleigh, System
+from ssmjax.system import System
 
 _OPTIONAL_PARTS = ("damping", "load", "quadratic", "cubic")
 _MATRIX_FLAGS = ("mass", "stiffness", *_OPTIONAL_PARTS, "layout", "decimal")

@@ -13,32 +13,5 @@ from ssmjax.continuation.curve import (
     pad,
 )
 from ssmjax.continuation.events import MAX_TRACED_EVENTS, with_events
-from ssmjax.continuation.flow import Flow, either, flow_for, take
 from ssmjax.continuation.follow import Path, follow, join
 from ssmjax.continuation.locate import Event, Target, locate, span_of
-
-__all__ = [
-    "MAX_TRACED_EVENTS",
-    "UNKNOWN",
-    "Course",
-    "Curve",
-    "Effort",
-    "Event",
-    "Flow",
-    "Path",
-    "Point",
-    "Request",
-    "Solution",
-    "Status",
-    "Target",
-    "either",
-    "flow_for",
-    "follow",
-    "hermite",
-    "join",
-    "locate",
-    "pad",
-    "span_of",
-    "take",
-    "with_events",
-]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ssmjax.continuation.flow import Flow
+from ssmjax.numerics import Flow
 
 Vector = Float[Any, " z"]  # In NumPy or in JAX, as the flow has it.
 Real = Float[Any, ""]

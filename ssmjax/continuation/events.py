@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ssmjax.continuation.curve import UNKNOWN, Curve, Flag, Point
-from ssmjax.continuation.flow import Flow, either, take
 from ssmjax.continuation.follow import in_order
 from ssmjax.continuation.locate import Event, Target, locate
-from ssmjax.numerics import select
+from ssmjax.numerics import Flow, either, select, take
 
 MAX_TRACED_EVENTS = 16
 

@@ -18,10 +18,9 @@ from ssmjax.continuation.curve import (
     Whole,
     grow,
 )
-from ssmjax.continuation.flow import Flow, take
 from ssmjax.continuation.stepping import advance
 from ssmjax.continuation.walker import enlarged, set_out
-from ssmjax.numerics import select
+from ssmjax.numerics import Flow, select, take
 
 
 class Path(NamedTuple):

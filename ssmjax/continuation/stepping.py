@@ -4,9 +4,8 @@ import numpy as np
 
 from ssmjax.continuation import detours
 from ssmjax.continuation.curve import UNKNOWN, Course, Curve, Flag, Real, Solution, Status
-from ssmjax.continuation.flow import either
 from ssmjax.continuation.walker import Move, Walker, fences, propose, shortened, unit
-from ssmjax.numerics import epsilon, norm, select
+from ssmjax.numerics import either, epsilon, norm, select
 
 _TURN = 0.2  # The angle to aim for between one tangent and the next.
 _MISS = 0.05  # The distance to aim for between guess and point, as a part of the step.

@@ -21,8 +21,7 @@ from ssmjax.continuation.curve import (
     hermite,
     pad,
 )
-from ssmjax.continuation.flow import either
-from ssmjax.numerics import norm, put, select
+from ssmjax.numerics import either, norm, put, select
 
 OUTSIDE_STEP = 0.3  # The longest step outside the bounds, where points only show the way.
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ssmjax.design.evaluation import Evaluator, FailedDesign
 from ssmjax.design.variables import Variables, Vector
 from ssmjax.errors import InputError
-from ssmjax.mechanics import real_array
+from ssmjax.numerics import real_array
 
 Rows = Float[np.ndarray, " rows"]
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import Matrix, System, real_array, require_system
 from ssmjax.modal import ModalBasis, basis_for
-from ssmjax.numerics import concrete, detach, kernel, nan_unless, safe_sqrt
+from ssmjax.numerics import Matrix, concrete, detach, kernel, nan_unless, real_array, safe_sqrt
+from ssmjax.system import System, require_system
 
 # Likenesses to all modes sum to one, so above a half the best is beyond doubt. The margin keeps
 # rounding from deciding between two modes that are equally alike.

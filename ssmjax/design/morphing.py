@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import Mesh, real_array
-from ssmjax.numerics import kernel
+from ssmjax.fem import Mesh
+from ssmjax.numerics import kernel, real_array
 
 
 def _bernstein(t: Float[Array, " nodes"], count: int) -> Float[Array, "count nodes"]:

@@ -18,8 +18,7 @@ from ssmjax.design.evaluation import Evaluator, FailedDesign
 from ssmjax.design.optimizers import Lbfgs, Optax
 from ssmjax.design.variables import Variables, Vector
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import real_scalar, require_positive, whole_number
-from ssmjax.numerics import on_device
+from ssmjax.numerics import on_device, real_scalar, require_positive, whole_number
 from ssmjax.progress import counter
 from ssmjax.tables import Table, Tabulated
 

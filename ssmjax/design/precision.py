@@ -10,9 +10,10 @@ import numpy as np
 
 from ssmjax.design.devices import host_device
 from ssmjax.errors import InputError
-from ssmjax.mechanics import FunctionForce, System, require_system
+from ssmjax.forces import FunctionForce
 from ssmjax.modal import ReducedModel, project
 from ssmjax.numerics import is_eager, is_traced
+from ssmjax.system import System, require_system
 
 _BUILD_IT_HERE = (
     "Pass a function that builds the system from Python numbers and NumPy arrays, such as "

@@ -18,8 +18,8 @@ from jaxtyping import Array, PyTree
 from ssmjax.design.devices import host_device
 from ssmjax.design.variables import is_number_list
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import fingerprint, whole_number
-from ssmjax.numerics import is_eager, is_traced
+from ssmjax.forces import fingerprint
+from ssmjax.numerics import is_eager, is_traced, whole_number
 from ssmjax.progress import counter
 
 # The memory that a chunk may fill on a device that does not report its own, and its most designs.

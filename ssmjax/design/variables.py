@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import real_array
-from ssmjax.numerics import epsilon, is_eager, is_traced, on_device
+from ssmjax.numerics import epsilon, is_eager, is_traced, on_device, real_array
 
 Vector = Float[np.ndarray, " n"]
 

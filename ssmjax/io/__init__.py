@@ -7,7 +7,7 @@ from ssmjax.io.meshes.mesh import format_of as format_of
 from ssmjax.io.meshes.mesh import read_mesh
 from ssmjax.io.results.export import write_csv as write_csv
 from ssmjax.io.results.saving import load, save
-from ssmjax.mechanics import LabelledMatrix, Origin, align
+from ssmjax.system import LabelledMatrix, Origin, align
 
 # The other names serve the folders below.
 __all__ = [

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ssmjax.errors import InputError
 from ssmjax.io.files import decoding
-from ssmjax.mechanics import LabelledMatrix
+from ssmjax.system import LabelledMatrix
 
 
 class Variable(NamedTuple):

@@ -1,4 +1,4 @@
-"""SSM coefficients and curvature."""
+"""SSM coefficients to any order, and curvature."""
 
 from ssmjax.manifold.curvature import Curvature, curvature
 from ssmjax.manifold.expansion import Expansion
@@ -12,19 +12,3 @@ from ssmjax.manifold.submanifold import (
     spectral_submanifold,
     warn_if_truncated,
 )
-
-__all__ = [
-    "Curvature",
-    "Expansion",
-    "NormalForm",
-    "SpectralSubmanifold",
-    "curvature",
-    "expand",
-    "following",
-    "normal_form",
-    "refined_basis",
-    "scalar_curvature",
-    "spanned_order",
-    "spectral_submanifold",
-    "warn_if_truncated",
-]

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
+from ssmjax.forces import Force, directional_derivative
 from ssmjax.manifold.forces import second_derivatives
-from ssmjax.mechanics import Force, directional_derivative
-from ssmjax.modal import host_or_kernel, namespace, state_directions
-from ssmjax.numerics import detach, epsilon, kernel, probe
+from ssmjax.modal import state_directions
+from ssmjax.numerics import detach, epsilon, host_or_kernel, kernel, namespace, probe
 
 
 def _pairs(force: Force, masters: int) -> Int[np.ndarray, "pairs 2"]:

@@ -11,12 +11,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError
+from ssmjax.forces import directional_derivative
 from ssmjax.manifold.invariance import closed_form, in_time_unit
 from ssmjax.manifold.slaves import without_derivative
 from ssmjax.manifold.submanifold import SpectralSubmanifold
-from ssmjax.mechanics import directional_derivative, real_scalar, require_positive
-from ssmjax.modal import host_or_kernel, namespace
-from ssmjax.numerics import FLOAT64_REMEDY, concrete, kernel
+from ssmjax.numerics import (
+    FLOAT64_REMEDY,
+    concrete,
+    host_or_kernel,
+    kernel,
+    namespace,
+    real_scalar,
+    require_positive,
+)
 
 Forms = Float[Array, "slaves x x"]
 

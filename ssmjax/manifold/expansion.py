@@ -21,9 +21,9 @@ from ssmjax.errors import InputError
 from ssmjax.manifold import forces, monomials
 from ssmjax.manifold.monomials import Degree
 from ssmjax.manifold.slaves import Linearisation, divisors
-from ssmjax.mechanics import System
 from ssmjax.modal import ModalBasis, principal_parts
 from ssmjax.numerics import cast, detach, epsilon, nan_unless
+from ssmjax.system import System
 
 # A combination of the masters' frequencies is a resonance within this part of the largest in it.
 NEAR_RESONANCE = 0.05

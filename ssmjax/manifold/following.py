@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import expand_traced
 from ssmjax.manifold.slaves import Linearisation
-from ssmjax.mechanics import System, multiply
 from ssmjax.modal import ModalBasis
-from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, on_device
+from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, multiply, on_device
+from ssmjax.system import System
 
 Inputs = tuple[System, ModalBasis]
 Vectors = Float[Array, "n r"]

@@ -14,10 +14,11 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
+from ssmjax.fem import ElementForce, sum_over_elements
+from ssmjax.forces import Force, directional_derivative
 from ssmjax.manifold import monomials
 from ssmjax.manifold.monomials import Terms
 from ssmjax.manifold.series import compose
-from ssmjax.mechanics import ElementForce, Force, directional_derivative, sum_over_elements
 from ssmjax.numerics import epsilon, is_eager, is_traced, kernel, probe
 
 Rows = Float[np.ndarray, "monomials n"]

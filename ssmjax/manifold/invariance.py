@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssmjax.modal import namespace
-from ssmjax.numerics import epsilon
+from ssmjax.numerics import epsilon, namespace
 
 Forms = Float[Any, "slaves x x"]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ssmjax.errors import InputError, ResonanceError, warn
+from ssmjax.fem import limit_of
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import (
     Expansion,
@@ -18,27 +19,28 @@ from ssmjax.manifold.expansion import (
 )
 from ssmjax.manifold.following import following
 from ssmjax.manifold.proportional import is_proportional, require_proportional
-from ssmjax.mechanics import System, limit_of, require_system, whole_number
 from ssmjax.modal import (
     ModalBasis,
     Spanning,
     guard_split_groups,
-    host_or_kernel,
     indices_and_basis,
     lowest_modes,
-    namespace,
     use_sparse,
 )
 from ssmjax.numerics import (
     FLOAT64_REMEDY,
     detach,
     epsilon,
+    host_or_kernel,
     is_eager,
     is_traced,
     kernel,
+    namespace,
     nan_unless,
     probe,
+    whole_number,
 )
+from ssmjax.system import System, require_system
 
 # A driven slave that is detuned by less than this is warned of.
 _NEARLY_SINGULAR = 1e-3

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import System
-from ssmjax.modal import ModalBasis, namespace
-from ssmjax.numerics import concrete, detach, epsilon
+from ssmjax.modal import ModalBasis
+from ssmjax.numerics import concrete, detach, epsilon, namespace
+from ssmjax.system import System
 
 
 def damping_coupling(damping: Float[Any, "k k"]) -> tuple[Bool[Any, ""], Any, Int[Any, "2"]]:

@@ -15,23 +15,23 @@ from jaxtyping import Array, Float, Int
 from ssmjax.errors import InputError, warn
 from ssmjax.manifold.coupling import quadratic_forces
 from ssmjax.manifold.invariance import closed_form, in_time_unit, solve_blocks
-from ssmjax.mechanics import System
-from ssmjax.modal import (
+from ssmjax.modal import ModalBasis, beside_modes, make_basis, with_ritz
+from ssmjax.numerics import (
     CONVERGED,
     Krylov,
-    ModalBasis,
     Pencil,
     Ritz,
     Spectrum,
-    beside_modes,
+    detach,
     diagonalisation,
     doubles,
     host_or_kernel,
-    make_basis,
+    is_eager,
+    is_traced,
+    kernel,
     with_pencil,
-    with_ritz,
 )
-from ssmjax.numerics import detach, is_eager, is_traced, kernel
+from ssmjax.system import System
 
 # Refinement ends when the total moves by less than this part of the summed absolute curvatures,
 # and no leading share that is not an eigenmode's moves by more than the second.

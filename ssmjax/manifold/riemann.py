@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import real_vector
-from ssmjax.numerics import concrete, epsilon, full_precision, nan_unless
+from ssmjax.numerics import concrete, epsilon, full_precision, nan_unless, real_vector
 
 
 @full_precision

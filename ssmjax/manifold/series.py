@@ -16,8 +16,8 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
+from ssmjax.forces import is_linear as is_linear
 from ssmjax.manifold import monomials
-from ssmjax.mechanics import is_linear as is_linear
 
 _CALLS = {"jit", "closed_call", "remat2"}
 _ELEMENTWISE = {

@@ -13,9 +13,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ssmjax.errors import ResonanceError, warn
-from ssmjax.mechanics import ModalDamping, Rayleigh, System, multiply, on_host
-from ssmjax.modal import Krylov, ModalBasis, Pencil, namespace, require_known_damping, with_pencil
-from ssmjax.numerics import detach, epsilon
+from ssmjax.forces import ModalDamping, Rayleigh
+from ssmjax.modal import ModalBasis, require_known_damping
+from ssmjax.numerics import (
+    Krylov,
+    Pencil,
+    detach,
+    epsilon,
+    multiply,
+    namespace,
+    on_host,
+    with_pencil,
+)
+from ssmjax.system import System
 
 Rows = Complex[Any, "solved n"]
 

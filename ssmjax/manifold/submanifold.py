@@ -8,21 +8,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.errors import InputError, ResonanceError, warn
+from ssmjax.forces import Force
 from ssmjax.manifold.coupling import above_noise, is_smooth_at_rest, quadratic_forms
 from ssmjax.manifold.invariance import resonances, solve_invariance
 from ssmjax.manifold.proportional import damping_coupling, refuse_coupling, warn_of_dropped_coupling
 from ssmjax.manifold.refinement import refined_basis
-from ssmjax.mechanics import Force, System, require_system
-from ssmjax.modal import (
-    ModalBasis,
+from ssmjax.modal import ModalBasis, guard_split_groups, indices_and_basis, use_sparse
+from ssmjax.numerics import (
+    concrete,
+    detach,
     first_order,
-    guard_split_groups,
+    full_precision,
     host_or_kernel,
-    indices_and_basis,
+    kernel,
     namespace,
-    use_sparse,
 )
-from ssmjax.numerics import concrete, detach, full_precision, kernel
+from ssmjax.system import System, require_system
 
 # From this many slaves times masters squared, a compiled solver is worth its compilation.
 _MANY_BLOCKS = 50_000

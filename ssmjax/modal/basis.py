@@ -10,22 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.mechanics import (
-    Damping,
-    Matrix,
-    ModalDamping,
-    Rayleigh,
-    System,
-    multiply,
-)
-from ssmjax.modal import eigen
-from ssmjax.modal.arrays import host_or_kernel, namespace
-from ssmjax.modal.pencil import MASSLESS
+from ssmjax.forces import Damping, ModalDamping, Rayleigh
 from ssmjax.numerics import (
+    MASSLESS,
+    Matrix,
     concrete,
+    eigen,
     epsilon,
+    host_or_kernel,
+    multiply,
+    namespace,
     safe_sqrt,
 )
+from ssmjax.system import System
 
 
 class ModalBasis(eqx.Module):

@@ -9,21 +9,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import (
-    Damping,
-    Forcing,
-    ModalDamping,
-    System,
-    multiply,
-)
-from ssmjax.modal import eigen
-from ssmjax.modal.arrays import host_or_kernel, namespace
+from ssmjax.forces import Damping, ModalDamping
 from ssmjax.modal.basis import ModalBasis, make_basis, mass_shapes
-from ssmjax.modal.krylov import CONVERGED, Krylov, Ritz
 from ssmjax.modal.modes import solve_modes
-from ssmjax.modal.pencil import MASSLESS, Pencil, with_pencil
-from ssmjax.modal.spectrum import fix_signs
-from ssmjax.numerics import concrete, detach
+from ssmjax.numerics import (
+    CONVERGED,
+    MASSLESS,
+    Krylov,
+    Pencil,
+    Ritz,
+    concrete,
+    detach,
+    eigen,
+    fix_signs,
+    host_or_kernel,
+    multiply,
+    namespace,
+    with_pencil,
+)
+from ssmjax.system import Forcing, System
 
 # The most modes that are computed to reach a forcing's frequencies, without being asked for.
 MAX_LOWEST_MODES = 512

@@ -9,34 +9,36 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import (
-    DENSE_LIMIT,
-    Damping,
-    Matrix,
-    ModalDamping,
-    Rayleigh,
-    System,
-    asymmetry_limit,
-    dense,
-    faults_at_rest,
-    multiply,
-    require_system,
-    whole_number,
-)
-from ssmjax.modal import eigen, lowest
-from ssmjax.modal.arrays import host_or_kernel, namespace
+from ssmjax.forces import Damping, ModalDamping, Rayleigh, faults_at_rest
 from ssmjax.modal.basis import ModalBasis, belongs_to, make_basis, take_columns, with_massless
-from ssmjax.modal.diagnosis import report, too_ill_conditioned
-from ssmjax.modal.memory import require_memory
-from ssmjax.modal.spectrum import Eigenpairs, Spectrum, aligned, classify, fix_signs, moments
 from ssmjax.numerics import (
+    DENSE_LIMIT,
     FLOAT64_REMEDY,
+    Eigenpairs,
+    Matrix,
+    Spectrum,
+    aligned,
+    asymmetry_limit,
+    classify,
     concrete,
+    dense,
     detach,
+    eigen,
+    fix_signs,
+    host_or_kernel,
     is_traced,
     kernel,
+    lowest,
+    moments,
+    multiply,
+    namespace,
     nan_unless,
+    report,
+    require_memory,
+    too_ill_conditioned,
+    whole_number,
 )
+from ssmjax.system import System, require_system
 
 
 @host_or_kernel

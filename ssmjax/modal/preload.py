@@ -6,17 +6,20 @@ import jax
 import numpy as np
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import (
-    Pattern,
-    System,
-    limit_of,
-    measured_from,
-    real_vector,
-    require_system,
-    structure_of,
-)
+from ssmjax.fem import limit_of, measured_from, structure_of
 from ssmjax.modal.statics import Outcome, Path, follow, implicit
-from ssmjax.numerics import FLOAT64_REMEDY, cast, concrete, detach, is_eager, is_traced, nan_unless
+from ssmjax.numerics import (
+    FLOAT64_REMEDY,
+    Pattern,
+    cast,
+    concrete,
+    detach,
+    is_eager,
+    is_traced,
+    nan_unless,
+    real_vector,
+)
+from ssmjax.system import System, require_system
 
 _FAILURES = {
     Outcome.UNSUPPORTED: (

@@ -8,10 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import System, on_host, require_system
-from ssmjax.modal.arrays import namespace
 from ssmjax.modal.basis import ModalBasis
-from ssmjax.modal.pencil import MASSLESS
 from ssmjax.modal.reduced_model import MAX_TENSOR_MODES, ReducedModel, project_onto
 from ssmjax.modal.span import (
     DEPENDENT,
@@ -21,7 +18,8 @@ from ssmjax.modal.span import (
     static_responses,
 )
 from ssmjax.modal.subsets import indices_and_basis
-from ssmjax.numerics import concrete, detach, is_eager
+from ssmjax.numerics import MASSLESS, concrete, detach, is_eager, namespace, on_host
+from ssmjax.system import System, require_system
 
 # Damping makes a manifold's vectors complex. The smaller part of one is kept only if what is new in
 # it is this much of the whole, so light damping leaves a model as small as none does.

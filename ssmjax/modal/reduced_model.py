@@ -7,21 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ssmjax.mechanics import (
-    ElementForce,
-    Force,
-    Limit,
-    ModalDamping,
-    Polynomial,
-    Rayleigh,
-    System,
-    Wrapper,
-    limit_of,
-)
-from ssmjax.modal.arrays import host_or_kernel
+from ssmjax.fem import ElementForce, Limit, limit_of
+from ssmjax.forces import Force, ModalDamping, Polynomial, Rayleigh, Wrapper
 from ssmjax.modal.basis import ModalBasis, mass_shapes
 from ssmjax.modal.subsets import guard_split_groups
-from ssmjax.numerics import concrete, epsilon, full_precision, is_eager, is_traced, kernel
+from ssmjax.numerics import (
+    concrete,
+    epsilon,
+    full_precision,
+    host_or_kernel,
+    is_eager,
+    is_traced,
+    kernel,
+)
+from ssmjax.system import System
 
 # The reduced cubic tensor has m^4 entries. Beyond this many modes it is not formed.
 MAX_TENSOR_MODES = 48

@@ -11,14 +11,28 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Complex, Float, Int
 
-from ssmjax.mechanics import ModalDamping, Rayleigh, System, multiply, on_host
-from ssmjax.modal.arrays import host_or_kernel, namespace
+from ssmjax.forces import ModalDamping, Rayleigh
 from ssmjax.modal.basis import ModalBasis
 from ssmjax.modal.enrichment import beside_modes, with_vectors
-from ssmjax.modal.pencil import Complement, Pencil, doubles, with_pencil
 from ssmjax.modal.reduced_model import MAX_TENSOR_MODES, ReducedModel, project_onto
-from ssmjax.modal.spectrum import diagonal_ratios, massless_eigenvalue, typical
-from ssmjax.numerics import detach, epsilon, is_eager, kernel
+from ssmjax.numerics import (
+    Complement,
+    Pencil,
+    detach,
+    diagonal_ratios,
+    doubles,
+    epsilon,
+    host_or_kernel,
+    is_eager,
+    kernel,
+    massless_eigenvalue,
+    multiply,
+    namespace,
+    on_host,
+    typical,
+    with_pencil,
+)
+from ssmjax.system import System
 
 Vectors = Float[Any, "n r"]
 # Gives known Ritz vectors a derivative by the system.

@@ -11,9 +11,10 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.linalg import splu
 
-from ssmjax.mechanics import Force, Matrix, System, dense, on_host, tangent
-from ssmjax.modal.cholesky import factorise
-from ssmjax.numerics import after, epsilon, kernel, probe
+from ssmjax.fem import tangent
+from ssmjax.forces import Force
+from ssmjax.numerics import Matrix, after, dense, epsilon, factorise, kernel, on_host, probe
+from ssmjax.system import System
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]

@@ -10,12 +10,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import System, mode_indices
-from ssmjax.modal.arrays import host_or_kernel
 from ssmjax.modal.basis import ModalBasis, take_columns
 from ssmjax.modal.enrichment import lowest_modes
 from ssmjax.modal.modes import basis_for, use_sparse
-from ssmjax.numerics import concrete, detach, is_traced, nan_unless, on_device
+from ssmjax.numerics import (
+    concrete,
+    detach,
+    host_or_kernel,
+    is_traced,
+    mode_indices,
+    nan_unless,
+    on_device,
+)
+from ssmjax.system import System
 
 
 def _refuse_labels(modes: Any, size: int, name: str) -> None:

@@ -8,34 +8,42 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import ElementDofs, ElementForce, Limit, System, real_scalar, whole_number
-from ssmjax.models.assembly import (
-    Layout,
-    assemble,
-    assemble_on_host,
-    hessian,
-    number_dofs,
-    require_buildable,
-)
-from ssmjax.models.beam_elements import (
+from ssmjax.fem import (
+    BeamDamping,
     BeamElement,
     BeamNodes,
+    CantileverLocking,
+    ElementDofs,
+    ElementForce,
     ExactBeamForce,
-    strains,
-    velocities,
-)
-from ssmjax.models.linear_damping import BeamDamping
-from ssmjax.models.locking import CantileverLocking
-from ssmjax.models.parameters import (
+    Layout,
+    Limit,
     all_positive,
     arrays_for,
     as_dtype,
+    assemble,
+    assemble_on_host,
+    beam_strains,
+    beam_velocities,
     element_thickness,
+    hessian,
     model_dtype,
+    number_dofs,
     positive_scalars,
+    require_buildable,
     viscous_damping,
 )
-from ssmjax.numerics import concrete, is_traced, kernel, nan_unless, on_device, small_kernel
+from ssmjax.numerics import (
+    concrete,
+    is_traced,
+    kernel,
+    nan_unless,
+    on_device,
+    real_scalar,
+    small_kernel,
+    whole_number,
+)
+from ssmjax.system import System
 
 # How many of (u, w, rotation) are fixed at the first node and at the last.
 _FIXED = {"pinned": (2, 2), "clamped": (3, 3), "cantilever": (3, 0)}
@@ -68,7 +76,9 @@ def _arc(
 
 @small_kernel
 def _matrices(elements: BeamElement, layout: Layout) -> list[Array]:
-    return [assemble(hessian(terms, 6), elements, layout) for terms in (velocities, strains)]
+    return [
+        assemble(hessian(terms, 6), elements, layout) for terms in (beam_velocities, beam_strains)
+    ]
 
 
 def beam(
@@ -131,7 +141,7 @@ def beam(
         mass, stiffness = map(layout.matrix, _matrices(parts, layout))
     else:
         mass, stiffness = (
-            assemble_on_host(terms, parts, layout) for terms in (velocities, strains)
+            assemble_on_host(terms, parts, layout) for terms in (beam_velocities, beam_strains)
         )
     exact, translations = theory == "exact", on_device(dofs.of_nodes[:, :2])
     limit: Limit | None = None
@@ -139,5 +149,7 @@ def beam(
         held = parts, ElementDofs(np.asarray(dofs.of_elements))
         limit = (BeamDamping if exact else CantileverLocking)(*held)
     mesh = BeamNodes(coordinates, translations, dofs.size, dofs.of_elements, parts, limit, exact)
-    force = ExactBeamForce(mesh) if exact else ElementForce(strains, parts, dofs.of_elements, mesh)
+    force = (
+        ExactBeamForce(mesh) if exact else ElementForce(beam_strains, parts, dofs.of_elements, mesh)
+    )
     return System(mass, stiffness, damping, force, length * share[free])

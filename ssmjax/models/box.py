@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import Mesh, real_array, require_positive, whole_number
-from ssmjax.models.assembly import require_buildable
-from ssmjax.models.cells import reference_cell
-from ssmjax.models.parameters import arrays_for
+from ssmjax.fem import Mesh, arrays_for, reference_cell, require_buildable
+from ssmjax.numerics import real_array, require_positive, whole_number
 
 
 def box(size: Any, elements: Any) -> Mesh:

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import System, real_array
-from ssmjax.models.geometry import Geometry, geometry
-from ssmjax.models.parameters import arrays_for
-from ssmjax.numerics import concrete, detach, kernel, nan_unless, on_device
+from ssmjax.fem import Geometry, arrays_for, geometry
+from ssmjax.numerics import concrete, detach, kernel, nan_unless, on_device, real_array
+from ssmjax.system import System
 
 _AXES = {
     sign + name: factor * axis

@@ -9,31 +9,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import ElementDofs, ElementForce, System, real_scalar, whole_number
-from ssmjax.models.assembly import (
+from ssmjax.fem import (
+    ElementDofs,
+    ElementForce,
+    FreeEdgeLocking,
     Layout,
     Numbering,
-    assemble,
-    number_dofs,
-    require_buildable,
-)
-from ssmjax.models.locking import FreeEdgeLocking
-from ssmjax.models.panel_elements import (
     PanelElement,
     PanelNodes,
-    stiffness_parts,
-    strains,
-    unit_mass,
-)
-from ssmjax.models.parameters import (
     all_positive,
     as_dtype,
+    assemble,
     element_thickness,
     model_dtype,
+    number_dofs,
+    panel_strains,
     positive_scalars,
+    require_buildable,
+    stiffness_parts,
+    unit_mass,
     viscous_damping,
 )
-from ssmjax.numerics import concrete, kernel, nan_unless, on_device
+from ssmjax.numerics import concrete, kernel, nan_unless, on_device, real_scalar, whole_number
+from ssmjax.system import System
 
 # For u, v and w: how many of the value and the slope across the edge are held along it.
 _HELD = {"free": (0, 0, 0), "pinned": (1, 1, 1), "clamped": (1, 1, 2)}
@@ -176,5 +174,5 @@ def panel(
         grid = np.asarray(dofs.of_elements).reshape(*elements, 48)
         limit = FreeEdgeLocking(parts, ElementDofs(grid))
     mesh = PanelNodes(coordinates, translations, dofs.size, dofs.of_elements, parts, limit)
-    force = ElementForce(strains, parts, dofs.of_elements, mesh)
+    force = ElementForce(panel_strains, parts, dofs.of_elements, mesh)
     return System(dofs.mass.matrix(mass), dofs.stiffness.matrix(stiffness), damping, force, load)

@@ -7,23 +7,38 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import ElementForce, Mesh, System, Topology, map_over_elements
-from ssmjax.models.assembly import Layout, assemble, hessian, number_dofs, require_buildable
-from ssmjax.models.cells import REDUCED, reference_cell
-from ssmjax.models.continuum import (
+from ssmjax.fem import (
+    RANGES,
+    REDUCED,
+    ElementForce,
     Kind,
+    Layout,
+    Mesh,
+    Raised,
     SolidCell,
+    SolidNodes,
+    Topology,
+    arrays_for,
+    assemble,
     at_gauss_points,
+    held_dofs,
+    hessian,
+    map_over_elements,
+    material_value,
+    model_dtype,
     nodal_masses,
+    number_dofs,
+    raise_order,
+    reference_cell,
+    report_loose_parts,
+    require_buildable,
+    require_distinct_cells,
     strains,
     velocities,
+    with_prisms_upright,
 )
-from ssmjax.models.materials import RANGES, material_value
-from ssmjax.models.parameters import arrays_for, model_dtype
-from ssmjax.models.solid_nodes import SolidNodes
-from ssmjax.models.supports import held_dofs, report_loose_parts
-from ssmjax.models.topology import Raised, raise_order, require_distinct_cells, with_prisms_upright
 from ssmjax.numerics import concrete, kernel, nan_unless, on_device
+from ssmjax.system import System
 
 
 def _padded_cells(mesh: Raised) -> tuple[Int[np.ndarray, "cells nodes"], Kind]:

@@ -5,9 +5,9 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import System, map_over_elements, real_array
-from ssmjax.models.geometry import Geometry, geometry
-from ssmjax.numerics import kernel
+from ssmjax.fem import Geometry, geometry, map_over_elements
+from ssmjax.numerics import kernel, real_array
+from ssmjax.system import System
 
 
 @kernel

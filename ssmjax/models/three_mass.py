@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import Polynomial, System, real_array, require_positive
-from ssmjax.numerics import full_precision
+from ssmjax.forces import Polynomial
+from ssmjax.numerics import full_precision, real_array, require_positive
+from ssmjax.system import System
 
 
 @full_precision

@@ -6,7 +6,7 @@ The nodes alone would not do: a high mode can be zero at every one of them.
 import numpy as np
 from jaxtyping import Float
 
-from ssmjax.models import Geometry, by_node
+from ssmjax.fem import Geometry, by_node
 
 
 def _finer(nodes: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " points"]:

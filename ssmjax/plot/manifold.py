@@ -6,7 +6,7 @@ import numpy as np
 
 from ssmjax.errors import InputError
 from ssmjax.manifold import SpectralSubmanifold
-from ssmjax.mechanics import real_scalar, require_positive, whole_number
+from ssmjax.numerics import real_scalar, require_positive, whole_number
 from ssmjax.plot.axes import DIVERGING, axes, require_drawable, require_single
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import System, mode_indices
+from ssmjax.fem import BeamNodes, PanelNodes, SolidNodes
 from ssmjax.modal import ModalBasis, ReducedModel, modal_basis
-from ssmjax.models import BeamNodes, PanelNodes, SolidNodes
+from ssmjax.numerics import mode_indices
 from ssmjax.plot.axes import (
     BLUE,
     DIVERGING,
@@ -22,6 +22,7 @@ from ssmjax.plot.axes import (
 from ssmjax.plot.fields import beam_field, panel_field
 from ssmjax.plot.surface import draw_surface
 from ssmjax.selection import Selection
+from ssmjax.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

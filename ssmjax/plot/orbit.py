@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import real_array, whole_number
+from ssmjax.numerics import real_array, whole_number
 from ssmjax.plot.axes import axes
 from ssmjax.plot.curves import add_curve, add_legend, dashes, labelled, subjects
 from ssmjax.response import Orbit

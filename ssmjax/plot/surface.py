@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ssmjax.models import SolidNodes
+from ssmjax.fem import SolidNodes
 
 # The largest motion is drawn as this part of the body's diagonal.
 _SCALE = 0.12

@@ -16,34 +16,3 @@ from ssmjax.response.orbit import Orbit, relative_error, require_orbit
 from ssmjax.response.periodic_orbit import periodic_orbit
 from ssmjax.response.samples import Samples, event_names, samples
 from ssmjax.response.simulate import Trajectory, simulate
-
-__all__ = [
-    "FREQUENCY",
-    "RMS",
-    "UNKNOWNS",
-    "Bifurcation",
-    "Branch",
-    "Equations",
-    "HarmonicBalance",
-    "Method",
-    "Observation",
-    "Orbit",
-    "Problem",
-    "Samples",
-    "Shooting",
-    "Trajectory",
-    "backbone",
-    "event_names",
-    "forced_response",
-    "fourier_grid",
-    "has_constant_part",
-    "observe",
-    "pack",
-    "periodic_orbit",
-    "relative_error",
-    "require_method",
-    "require_orbit",
-    "samples",
-    "simulate",
-    "unpack",
-]

@@ -4,18 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from ssmjax.continuation import flow_for, follow
+from ssmjax.continuation import follow
 from ssmjax.errors import InputError
-from ssmjax.mechanics import real_scalar, require_positive, whole_number
 from ssmjax.numerics import (
     array_module,
     blas_threads_for,
     concrete,
     detach,
     epsilon,
+    flow_for,
     full_precision,
     on_device,
+    real_scalar,
+    require_positive,
     to_host,
+    whole_number,
 )
 from ssmjax.response.branch import Branch
 from ssmjax.response.curves.assembly import assemble, point_limit

@@ -9,30 +9,23 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.continuation import (
-    MAX_TRACED_EVENTS,
-    UNKNOWN,
-    Event,
-    Flow,
-    Point,
-    Solution,
-    Status,
-    Target,
-    flow_for,
-    take,
-)
+from ssmjax.continuation import MAX_TRACED_EVENTS, UNKNOWN, Event, Point, Solution, Status, Target
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import real_scalar, whole_number
 from ssmjax.numerics import (
+    Flow,
     array_module,
     concrete,
     detach,
+    flow_for,
     full_precision,
     is_traced,
     on_device,
     put,
+    real_scalar,
     select,
+    take,
     to_host,
+    whole_number,
 )
 from ssmjax.response.bifurcation import Bifurcation, find
 from ssmjax.response.curves import messages

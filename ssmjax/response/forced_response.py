@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from ssmjax.continuation import Request, follow
 from ssmjax.errors import InputError
-from ssmjax.mechanics import Forcing
 from ssmjax.numerics import (
     array_module,
     blas_threads_for,
@@ -35,6 +34,7 @@ from ssmjax.response.methods.method import Method
 from ssmjax.response.methods.modal_equations import as_reduced
 from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.orbit import Orbit
+from ssmjax.system import Forcing
 
 
 @full_precision

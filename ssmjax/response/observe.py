@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ssmjax.continuation import flow_for
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import whole_number
 from ssmjax.numerics import (
     array_module,
     concrete,
+    flow_for,
     full_precision,
     is_traced,
     on_device,
     safe_sqrt,
     to_host,
+    whole_number,
 )
 from ssmjax.response.branch import Branch
 from ssmjax.response.curves.extremes import complex_harmonics, largest_value

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import fourier_terms
 from ssmjax.numerics import (
     array_module,
     concrete,
@@ -23,6 +22,7 @@ from ssmjax.numerics import (
 )
 from ssmjax.response.methods.fourier import differentiate, mean_product, resize, stretch
 from ssmjax.response.methods.implicit import without_derivative
+from ssmjax.system import fourier_terms
 from ssmjax.tables import Table, Tabulated
 
 UNKNOWN_STABILITY = (

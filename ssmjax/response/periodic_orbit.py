@@ -6,7 +6,6 @@ import numpy as np
 
 from ssmjax.continuation import Path, Status, follow
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import Forcing
 from ssmjax.numerics import blas_threads_for, full_precision, on_device, select
 from ssmjax.response.curves.messages import explain
 from ssmjax.response.curves.orbit_curve import OrbitCurve
@@ -17,6 +16,7 @@ from ssmjax.response.methods.method import Method
 from ssmjax.response.methods.modal_equations import as_reduced
 from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.orbit import UNKNOWN_STABILITY, Orbit
+from ssmjax.system import Forcing
 
 
 def _from_rest(curve: OrbitCurve, amplitude: Any, frequency: Any, active: Any) -> Path:

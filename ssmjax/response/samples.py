@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ssmjax.continuation import Event, Status, flow_for
-from ssmjax.numerics import detach, to_host
+from ssmjax.continuation import Event, Status
+from ssmjax.numerics import detach, flow_for, to_host
 from ssmjax.response.branch import Branch
 from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY
 

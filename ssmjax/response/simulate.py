@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import Forcing, real_vector, whole_number
 from ssmjax.numerics import (
     array_module,
     concrete,
@@ -19,12 +18,15 @@ from ssmjax.numerics import (
     is_traced,
     kernel,
     nan_unless,
+    real_vector,
     to_host,
+    whole_number,
 )
 from ssmjax.response.methods.equations import AMPLITUDE, Equations, State
 from ssmjax.response.methods.integration import require_solver, term_and_solver
 from ssmjax.response.methods.method import checked_tolerance
 from ssmjax.response.methods.modal_equations import as_reduced, forced_equations, is_stiff
+from ssmjax.system import Forcing
 
 # A vector this far above the forcing and the lowest mode, if lightly damped, follows statically.
 _STATIC_RATIO = 1000

@@ -10,14 +10,6 @@ from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError, ResonanceError, warn
 from ssmjax.manifold import Curvature, curvature, expand, refined_basis, warn_if_truncated
-from ssmjax.mechanics import (
-    Forcing,
-    System,
-    real_scalar,
-    require_positive,
-    require_system,
-    whole_number,
-)
 from ssmjax.modal import (
     ModalBasis,
     basis_for,
@@ -27,8 +19,9 @@ from ssmjax.modal import (
     top_frequency,
     use_sparse,
 )
-from ssmjax.numerics import concrete, detach, is_eager
+from ssmjax.numerics import concrete, detach, is_eager, real_scalar, require_positive, whole_number
 from ssmjax.selection.linear_stage import linear_modes, modes_in
+from ssmjax.system import Forcing, System, require_system
 from ssmjax.tables import Table, Tabulated
 
 

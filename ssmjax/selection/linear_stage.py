@@ -6,14 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import Forcing, System, modal_load, modal_modulation
-from ssmjax.modal import (
-    MAX_LOWEST_MODES,
-    ModalBasis,
-    lowest_modes,
-    with_responses,
-)
+from ssmjax.modal import MAX_LOWEST_MODES, ModalBasis, lowest_modes, with_responses
 from ssmjax.response import has_constant_part
+from ssmjax.system import Forcing, System, modal_load, modal_modulation
 
 # The part of the summed modal amplitudes that the chosen modes must exceed, as in the paper.
 _COVERAGE = 0.9

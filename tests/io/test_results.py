@@ -11,13 +11,13 @@ import scipy.io
 
 import ssmjax as sj
 from ssmjax import InputError, io
-from ssmjax.continuation import Point, Status
+from ssmjax.continuation.curve import Point, Status
 from ssmjax.io.results import stored_branch, stored_results
-from ssmjax.modal import ProjectedForce
+from ssmjax.modal.reduced_model import ProjectedForce
+from ssmjax.reduction.reduction import Change, Reduction
 from ssmjax.response import Equations, Problem
 from ssmjax.response.methods.modal_equations import forced_equations
 from ssmjax.selection.algorithm import Round
-from ssmjax.selection.reduction import Change, Reduction
 from tests.helpers import duffing
 from tests.io.test_fuzz import outcomes
 

@@ -8,7 +8,8 @@ import pytest
 import scipy.special
 
 import ssmjax as sj
-from ssmjax.manifold import Expansion, normal_form
+from ssmjax.manifold.expansion import Expansion
+from ssmjax.manifold.normal_form import normal_form
 from tests.helpers import central_difference, duffing, random_matrices
 from tests.lattices import lattice, springs
 

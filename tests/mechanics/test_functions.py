@@ -9,8 +9,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.mechanics import FunctionForce, on_host
-from ssmjax.mechanics.damping import damping_matrix
+from ssmjax.forces.damping import damping_matrix
+from ssmjax.forces.function import FunctionForce
+from ssmjax.numerics.operators import on_host
 from tests.helpers import central_difference
 
 EYE, SPRINGS = np.eye(2), np.array([[2.0, -1.0], [-1.0, 2.0]])

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from ssmjax.modal import cholesky, pencil
+from ssmjax.numerics import cholesky, pencil
 
 
 @pytest.fixture(params=["superlu", "superlu without METIS", "pardiso", "cholmod"])

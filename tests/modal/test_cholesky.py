@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import ssmjax as sj
-from ssmjax.modal import cholesky
+from ssmjax.numerics import cholesky
 from tests.lattices import springs
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from pytest import approx
 
 import ssmjax as sj
-from ssmjax.mechanics.origin import Origin
+from ssmjax.system.exports.origin import Origin
 from tests.modal.structures import chain, free_beam
 
 

@@ -6,8 +6,9 @@ import scipy.linalg
 import scipy.sparse
 
 import ssmjax as sj
-from ssmjax.mechanics import on_host
-from ssmjax.modal import enrichment, lowest, pencil
+from ssmjax.modal import enrichment
+from ssmjax.numerics import lowest, pencil
+from ssmjax.numerics.operators import on_host
 from tests.helpers import central_difference
 from tests.lattices import eigenvalues, lattice, springs
 

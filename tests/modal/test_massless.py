@@ -11,8 +11,9 @@ import scipy.sparse
 from pytest import approx
 
 import ssmjax as sj
-from ssmjax.modal import basis_for, enrichment
+from ssmjax.modal import enrichment
 from ssmjax.modal.basis import mass_shapes
+from ssmjax.modal.modes import basis_for
 from tests.helpers import central_difference
 from tests.lattices import springs
 from tests.modal.structures import chain, free_beam, singular_mass

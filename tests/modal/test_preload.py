@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose
 
 import ssmjax as sj
 from ssmjax import preload
-from ssmjax.mechanics import ElementForce, Rayleigh, dense, on_host
+from ssmjax.fem.elements import ElementForce
+from ssmjax.forces.damping import Rayleigh
+from ssmjax.numerics.operators import dense, on_host
 from tests.helpers import central_difference
 
 MASS, SPRINGS = np.diag([1.0, 2.0]), np.array([[2.0, -1.0], [-1.0, 3.0]])
@@ -141,7 +143,7 @@ def column(form=np.asarray, count=10):
 @pytest.fixture
 def sparse(monkeypatch):
     """Makes a matrix that stays sparse, however small."""
-    monkeypatch.setattr("ssmjax.mechanics.matrices.DENSE_LIMIT", 0)
+    monkeypatch.setattr("ssmjax.numerics.operators.DENSE_LIMIT", 0)
     return scipy.sparse.csr_array
 
 

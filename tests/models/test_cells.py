@@ -8,8 +8,8 @@ import scipy.sparse.linalg
 from scipy.spatial.transform import Rotation
 
 import ssmjax as sj
-from ssmjax.mechanics import on_host
-from ssmjax.models import assembly
+from ssmjax.fem import assembly
+from ssmjax.numerics.operators import on_host
 from tests.models.meshes import KINDS, at_nodes, blocks, on_dofs
 
 MODULUS, RATIO, DENSITY = 5.0, 0.3, 2.0

@@ -4,8 +4,7 @@ import pytest
 import scipy.linalg
 
 import ssmjax as sj
-from ssmjax.mechanics import elements
-from ssmjax.models import assembly
+from ssmjax.fem import assembly, elements
 
 RIGIDITY = 70e9 / (12 * (1 - 0.3**2))  # For unit thickness.
 

@@ -5,10 +5,10 @@ import pytest
 import scipy.linalg
 
 import ssmjax as sj
-from ssmjax.mechanics import elements
-from ssmjax.mechanics.mesh import FileNumbers, Group, mesh_from_file
-from ssmjax.models.supports import report_loose_parts
-from ssmjax.models.topology import raise_order
+from ssmjax.fem import elements
+from ssmjax.fem.mesh import FileNumbers, Group, mesh_from_file
+from ssmjax.fem.supports import report_loose_parts
+from ssmjax.fem.topology import raise_order
 from tests.helpers import central_difference
 from tests.models.meshes import at_nodes, block, blocks, on_dofs
 

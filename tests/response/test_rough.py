@@ -11,7 +11,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import ssmjax as sj
-from ssmjax.mechanics.switches import softened
+from ssmjax.forces.switches import softened
 from tests.helpers import METHODS, central_difference, oscillator, rms_values, state_of
 
 pytestmark = pytest.mark.optimised

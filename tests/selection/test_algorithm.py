@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import ssmjax as sj
-from ssmjax.selection.by_modes import tabled_round
-from ssmjax.selection.structure import Structure
+from ssmjax.reduction.by_modes import tabled_round
+from ssmjax.reduction.structure import Structure
 from tests.helpers import duffing
 from tests.reference import ARCH, STRAIGHT_BEAM
 

@@ -7,7 +7,7 @@ import pytest
 
 import ssmjax as sj
 from benchmarks._structures import beside_whole
-from ssmjax.selection import side_branches
+from ssmjax.reduction import side_branches
 
 
 def errors(model, system, forcing):

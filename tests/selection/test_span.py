@@ -6,7 +6,7 @@ import pytest
 
 import ssmjax as sj
 from benchmarks._structures import LocalTruth, bar, beside_whole, structure
-from ssmjax.selection import fitting_method
+from ssmjax.reduction.search import fitting_method
 
 
 def fan(frequencies, coupling, size=24):

@@ -13,7 +13,7 @@ import numpy as np
 from ssmjax.errors import InputError
 from ssmjax.io.files import decoding, optional_module, require_within_limits, truncated
 from ssmjax.io.variables import Variable, Variables
-from ssmjax.mechanics import labelled
+from ssmjax.system import labelled
 
 # The items of the second header, from 1 as ANSYS numbers them. A pair is a low and a high word.
 _ITEMS = {

@@ -14,7 +14,7 @@ from ssmjax.errors import InputError
 from ssmjax.io.files import require_within_limits, truncated
 from ssmjax.io.matrices.symmetry import mirrored
 from ssmjax.io.text import open_text
-from ssmjax.mechanics import LabelledMatrix, labelled
+from ssmjax.system import LabelledMatrix, labelled
 
 # Below the title: the lines of each section, the type with the sizes, and the formats.
 _HEADER = re.compile(

@@ -13,7 +13,7 @@ from ssmjax.io.matrices.matrix import named_variables
 from ssmjax.io.matrices.names import candidates
 from ssmjax.io.matrices.symmetry import is_one_triangle, made_whole
 from ssmjax.io.variables import Variables, last_name, numbers
-from ssmjax.mechanics import LabelledMatrix
+from ssmjax.system import LabelledMatrix
 
 # Without their vectors, eigenvalues are known by solving for them, up to this many.
 _SOLVED = 1000

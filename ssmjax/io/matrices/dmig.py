@@ -17,7 +17,7 @@ from ssmjax.errors import InputError
 from ssmjax.io.files import require_within_limits, truncated
 from ssmjax.io.text import open_text
 from ssmjax.io.variables import Variable, Variables
-from ssmjax.mechanics import LabelledMatrix, key_labels, labelled
+from ssmjax.system import LabelledMatrix, key_labels, labelled
 
 _CARD = re.compile(r"^ *DMIG\*?[ \t,]++[a-z]\w*?[ \t,]*+0(?!\S*\.)[ \t,]*\d", re.I | re.M)
 # A punch file may list many nodes before its first matrix.

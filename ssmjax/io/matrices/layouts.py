@@ -13,7 +13,7 @@ from ssmjax.io.matrices.boeing import boeing_header, read_boeing
 from ssmjax.io.matrices.petsc import is_petsc, read_petsc
 from ssmjax.io.matrices.symmetry import is_nearly_symmetric, mirrored
 from ssmjax.io.text import Table, counts_up, read_list, read_table, unexplained
-from ssmjax.mechanics import LabelledMatrix, key_labels, label_keys, labelled
+from ssmjax.system import LabelledMatrix, key_labels, label_keys, labelled
 
 _LAYOUTS = (None, "dense", "entries")
 _BANNER = re.compile(r"^[ \t\"]*%+ ?MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)

@@ -12,7 +12,7 @@ from ssmjax.io.files import truncated
 from ssmjax.io.matrices.layouts import dense_rows, has_header, is_whole
 from ssmjax.io.matrices.matrix import named_variables, stored_matrix
 from ssmjax.io.text import Table, counts_up, read_table, text_start, unexplained
-from ssmjax.mechanics import LabelledMatrix, Origin, find_labels, label_keys
+from ssmjax.system import LabelledMatrix, Origin, find_labels, label_keys
 
 _ABAQUS = re.compile(r"^\*CLOAD", re.IGNORECASE | re.MULTILINE)
 _ABAQUS_NAME = re.compile(r"_LOAD\d+\.mtx$", re.IGNORECASE)

@@ -19,7 +19,8 @@ from ssmjax.io.matrices.symmetry import lacks_last_diagonal, made_whole
 from ssmjax.io.numpy_files import npy_variables, npz_variables
 from ssmjax.io.text import text_start
 from ssmjax.io.variables import Variables, find, listing, numbers
-from ssmjax.mechanics import LabelledMatrix, labelled, whole_number
+from ssmjax.numerics import whole_number
+from ssmjax.system import LabelledMatrix, labelled
 
 _PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf")
 

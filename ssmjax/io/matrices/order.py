@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import LabelledMatrix
+from ssmjax.system import LabelledMatrix
 
 # A word, or else a letter that stands apart as in K.mtx, MatK.txt, Kred and beam_k.csv.
 _NAMES = (

@@ -17,7 +17,8 @@ from ssmjax.io.matrices.matrix import as_labelled, chosen, named_variables, stor
 from ssmjax.io.matrices.symmetry import made_whole
 from ssmjax.io.text import read_list
 from ssmjax.io.variables import Variables, find, listing, numbers
-from ssmjax.mechanics import LabelledMatrix, Origin, labelled, real_array
+from ssmjax.numerics import real_array
+from ssmjax.system import LabelledMatrix, Origin, labelled
 
 
 def is_name(source: Any) -> bool:

@@ -11,7 +11,7 @@ import scipy.sparse
 from ssmjax.errors import InputError
 from ssmjax.io.files import require_within_limits, truncated
 from ssmjax.io.text import open_text
-from ssmjax.mechanics import LabelledMatrix, labelled
+from ssmjax.system import LabelledMatrix, labelled
 
 _ROW = re.compile(r"\s*row (\d{1,9}):((?:\s*\(\d{1,9}, *[^\s(),]++ *\))*+)\s*$", re.ASCII)
 _FIRST_ROW = re.compile(r"^ *row 0: *(?:\(\d|$)", re.MULTILINE)

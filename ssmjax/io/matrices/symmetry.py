@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from ssmjax.mechanics import LabelledMatrix, asymmetry_limit, labelled
+from ssmjax.numerics import asymmetry_limit
+from ssmjax.system import LabelledMatrix, labelled
 
 # Two copies of a number that are written with five digits may differ by this much.
 _FIVE_DIGITS = 2e-4

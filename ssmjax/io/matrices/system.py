@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ssmjax.errors import InputError, warn
+from ssmjax.forces import ModalDamping, Polynomial, Rayleigh
 from ssmjax.io.files import PathLike, as_path, reading
 from ssmjax.io.matrices import tensors
 from ssmjax.io.matrices.layouts import sibling
@@ -22,7 +23,8 @@ from ssmjax.io.matrices.parts import Parts, is_name
 from ssmjax.io.matrices.symmetry import made_whole
 from ssmjax.io.meshes.mesh import format_of
 from ssmjax.io.meshes.model import deck_system
-from ssmjax.mechanics import (
+from ssmjax.numerics import concrete, is_traced, real_vector
+from ssmjax.system import (
     ALONE,
     CLEARED,
     MARKED,
@@ -31,16 +33,11 @@ from ssmjax.mechanics import (
     UNIT,
     Alignment,
     LabelledMatrix,
-    ModalDamping,
     Origin,
-    Polynomial,
-    Rayleigh,
     System,
     alignment,
     name_rows,
-    real_vector,
 )
-from ssmjax.numerics import concrete, is_traced
 
 # How CalculiX and Abaqus name the two files of one run.
 _PARTNERS = (

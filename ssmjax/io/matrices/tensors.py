@@ -11,7 +11,7 @@ from ssmjax.errors import InputError
 from ssmjax.io.files import decoding
 from ssmjax.io.matrices.layouts import is_whole
 from ssmjax.io.variables import Variables, find, last_name, listing, numbers, real_numbers
-from ssmjax.mechanics import Origin
+from ssmjax.system import Origin
 
 ORDERS = {"quadratic": 3, "cubic": 4}
 

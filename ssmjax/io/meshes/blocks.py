@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ssmjax.errors import InputError
+from ssmjax.fem import CELL_NODES, FileNumbers, Group, Mesh, mesh_from_file
 from ssmjax.io.files import MAX_DOFS
 from ssmjax.io.text import open_text
-from ssmjax.mechanics import CELL_NODES, FileNumbers, Group, Mesh, mesh_from_file
 
 MAX_NODES = MAX_DOFS // 3
 MAX_ELEMENTS = MAX_DOFS

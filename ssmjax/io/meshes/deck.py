@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ssmjax.errors import InputError
+from ssmjax.fem import CELL_NODES, FileNumbers
 from ssmjax.io.files import truncated
 from ssmjax.io.meshes.blocks import (
     MAX_ELEMENTS,
@@ -25,7 +26,6 @@ from ssmjax.io.meshes.cards import Card, Line, key, read_cards
 from ssmjax.io.meshes.instances import SPAN, Instance, unfolded
 from ssmjax.io.meshes.keywords import require_plain_mesh
 from ssmjax.io.meshes.numbering import Numbering
-from ssmjax.mechanics import CELL_NODES, FileNumbers
 
 _SOLIDS = {count: kind for kind, count in CELL_NODES.items()}
 _SURFACES = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}

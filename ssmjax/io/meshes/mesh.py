@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from ssmjax.errors import InputError, warn
+from ssmjax.fem import FileNumbers, Mesh
 from ssmjax.io.files import PathLike, as_path, reading
 from ssmjax.io.meshes.blocks import as_mesh
 from ssmjax.io.meshes.comsol import read_comsol
@@ -12,7 +13,6 @@ from ssmjax.io.meshes.deck import Deck
 from ssmjax.io.meshes.foreign import read_foreign
 from ssmjax.io.meshes.gmsh import read_gmsh
 from ssmjax.io.meshes.keywords import JOINTS, SECTIONS
-from ssmjax.mechanics import FileNumbers, Mesh
 
 _MARKS = {
     "gmsh": re.compile(rb"\$MeshFormat\s"),

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from ssmjax import models
 from ssmjax.errors import InputError, warn
+from ssmjax.forces import Rayleigh
 from ssmjax.io.files import reading
 from ssmjax.io.meshes import keywords
 from ssmjax.io.meshes.blocks import as_mesh, cell_order, dimension
@@ -16,7 +17,7 @@ from ssmjax.io.meshes.cards import Card, key
 from ssmjax.io.meshes.deck import Deck
 from ssmjax.io.meshes.instances import Instance
 from ssmjax.io.meshes.mesh import format_of
-from ssmjax.mechanics import Rayleigh, System
+from ssmjax.system import System
 
 # The directions that each named support holds. Solids have no rotations.
 _SUPPORTS = {

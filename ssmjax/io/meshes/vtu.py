@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError
+from ssmjax.fem import Geometry, SolidNodes, geometry
 from ssmjax.io.meshes.foreign import meshio_library
-from ssmjax.mechanics import System, real_array
-from ssmjax.models import Geometry, SolidNodes, geometry, stress
+from ssmjax.models import stress
+from ssmjax.numerics import real_array
+from ssmjax.system import System
 
 
 def _cells(mesh: Geometry) -> list[tuple[str, np.ndarray]]:

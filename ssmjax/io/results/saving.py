@@ -19,8 +19,9 @@ from ssmjax.io.results.stored_branch import pack_branch, unpack_branch
 from ssmjax.manifold import Curvature
 from ssmjax.modal import ReducedModel
 from ssmjax.numerics import FLOAT64_REMEDY, is_eager, is_traced
+from ssmjax.reduction import Reduction
 from ssmjax.response import Branch, Orbit
-from ssmjax.selection import Reduction, Selection
+from ssmjax.selection import Selection
 
 FORMAT_VERSION = 2
 

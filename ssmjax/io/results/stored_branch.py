@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 
 from ssmjax.continuation import Event, Point, Status
 from ssmjax.errors import InputError
+from ssmjax.forces import Force
 from ssmjax.io.results.record import Arrays, Record, damaged, pack
 from ssmjax.io.results.stored_results import TENSORS
-from ssmjax.mechanics import Force, System
 from ssmjax.modal import MAX_TENSOR_MODES, ProjectedForce, ReducedModel
 from ssmjax.numerics import epsilon, kernel, on_device, probe
 from ssmjax.response import (
@@ -34,6 +34,7 @@ from ssmjax.response import (
 )
 from ssmjax.response import pack as pack_polynomial
 from ssmjax.response import unpack as unpack_polynomial
+from ssmjax.system import System
 
 POINTS = {
     "z": "real points z",

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ssmjax.errors import InputError
+from ssmjax.forces import Polynomial
 from ssmjax.io.results.record import Arrays, Record, nested, pack
 from ssmjax.manifold import Curvature
-from ssmjax.mechanics import Polynomial
 from ssmjax.modal import MAX_TENSOR_MODES, ReducedModel
+from ssmjax.reduction import Change, Reduction
 from ssmjax.response import Orbit
-from ssmjax.selection import Change, Reduction, Round, Selection
+from ssmjax.selection import Round, Selection
 
 CURVATURE = {
     "directional": "real slaves",

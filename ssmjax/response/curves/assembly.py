@@ -8,9 +8,8 @@ from jaxtyping import Array, Float
 
 from ssmjax.continuation import UNKNOWN, Course, Status, join, with_events
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import whole_number
 from ssmjax.modal import ReducedModel
-from ssmjax.numerics import on_device, select
+from ssmjax.numerics import on_device, select, whole_number
 from ssmjax.response.branch import Branch
 from ssmjax.response.curves.coverage import Run
 from ssmjax.response.curves.orbit_curve import OrbitCurve

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ssmjax.continuation import Course, Effort, Path, Point, Request, Status, either, pad
-from ssmjax.numerics import select
+from ssmjax.continuation import Course, Effort, Path, Point, Request, Status, pad
+from ssmjax.numerics import either, select
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem
 from ssmjax.response.curves.starts import along_axis, ramp

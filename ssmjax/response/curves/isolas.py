@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from ssmjax.continuation import Course, Effort, Point, Request, Status, follow, pad
 from ssmjax.errors import warn
-from ssmjax.mechanics import fourier_terms
 from ssmjax.modal import ReducedModel
 from ssmjax.numerics import norm, put
 from ssmjax.response.curves.coverage import Run, Walk, from_inside
@@ -29,6 +28,7 @@ from ssmjax.response.curves.starts import (
 from ssmjax.response.methods.equations import FREQUENCY, RMS, UNKNOWNS, Equations
 from ssmjax.response.methods.fourier import Series, differentiate, resize
 from ssmjax.response.methods.modal_equations import free_equations
+from ssmjax.system import fourier_terms
 
 _NEARBY = 3  # Backbones are followed from, and within, this factor of the range's frequencies.
 _LARGER = 100  # And up to this multiple of the largest orbit that is known.

@@ -10,18 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ssmjax.continuation import (
-    UNKNOWN,
-    Course,
-    Curve,
-    Effort,
-    Flow,
-    Point,
-    Request,
-    Solution,
-    either,
-)
-from ssmjax.numerics import after, norm, put, select
+from ssmjax.continuation import UNKNOWN, Course, Curve, Effort, Point, Request, Solution
+from ssmjax.numerics import Flow, after, either, norm, put, select
 from ssmjax.response.methods import floquet
 from ssmjax.response.methods.corrector import Corrector
 from ssmjax.response.methods.equations import (

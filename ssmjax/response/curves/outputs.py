@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import real_vector
-from ssmjax.numerics import concrete, full_precision, to_host
+from ssmjax.numerics import concrete, full_precision, real_vector, to_host
 
 
 @full_precision

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.continuation import Flow, Point, Solution, flow_for
+from ssmjax.continuation import Point, Solution
 from ssmjax.errors import InputError, warn
-from ssmjax.mechanics import Forcing, fourier_terms
 from ssmjax.modal import ReducedModel
 from ssmjax.numerics import (
+    Flow,
     concrete,
     detach,
     epsilon,
+    flow_for,
     is_traced,
     kernel,
     nan_unless,
@@ -31,6 +32,7 @@ from ssmjax.response.methods.implicit import Measure, tie
 from ssmjax.response.methods.method import Method, require_method
 from ssmjax.response.methods.modal_equations import forced_equations, require_supported
 from ssmjax.response.orbit import Orbit
+from ssmjax.system import Forcing, fourier_terms
 
 
 @kernel

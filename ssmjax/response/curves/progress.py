@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from ssmjax.continuation import Flow, Point
+from ssmjax.continuation import Point
+from ssmjax.numerics import Flow
 from ssmjax.progress import counter
 from ssmjax.response.curves.messages import COORDINATES
 

@@ -8,10 +8,18 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Complex, Float
 
-from ssmjax.continuation import Course, Effort, Path, Request, either, follow
+from ssmjax.continuation import Course, Effort, Path, Request, follow
 from ssmjax.errors import InputError
-from ssmjax.mechanics import real_vector
-from ssmjax.numerics import full_precision, probe, put, safe_sqrt, select, small_kernel
+from ssmjax.numerics import (
+    either,
+    full_precision,
+    probe,
+    put,
+    real_vector,
+    safe_sqrt,
+    select,
+    small_kernel,
+)
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem
 from ssmjax.response.methods.corrector import Corrector

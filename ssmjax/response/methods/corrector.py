@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.continuation import Flow, Request
-from ssmjax.numerics import array_module, small_kernel
+from ssmjax.continuation import Request
+from ssmjax.numerics import Flow, array_module, small_kernel
 from ssmjax.response.methods.equations import FREQUENCY, Equations, Vector
 from ssmjax.response.methods.fourier import Series
 from ssmjax.response.methods.method import Correction, Method, Steps

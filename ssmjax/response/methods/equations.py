@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssmjax.mechanics import Force, fourier_terms, softened
+from ssmjax.forces import Force, softened
 from ssmjax.numerics import array_module, norm, probe, put, small_kernel, small_product
 from ssmjax.response.methods.packed import PackedPolynomial, with_jacobian
+from ssmjax.system import fourier_terms
 
 AMPLITUDE, FREQUENCY, RMS, UNKNOWNS = range(4)
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ssmjax.continuation import UNKNOWN, Flow
-from ssmjax.numerics import after, array_module, epsilon, norm, select
+from ssmjax.continuation import UNKNOWN
+from ssmjax.numerics import Flow, after, array_module, epsilon, norm, select
 from ssmjax.response.methods.equations import Vector, follows_statically
 
 Monodromy = Float[Any, "state state"]

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.continuation import Request
-from ssmjax.mechanics import whole_number
-from ssmjax.numerics import after, norm, safe_sqrt
+from ssmjax.numerics import after, norm, safe_sqrt, whole_number
 from ssmjax.response.methods.equations import RMS, STATIC_RATIO, UNKNOWNS, Equations, State, Vector
 from ssmjax.response.methods.fourier import (
     Series,

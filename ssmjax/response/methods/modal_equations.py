@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError
-from ssmjax.mechanics import Forcing, Polynomial, System, modal_load, modal_modulation
+from ssmjax.forces import Polynomial
 from ssmjax.modal import ReducedModel, basis_for, project_onto
 from ssmjax.numerics import array_module, concrete, detach, epsilon, on_device, to_host
 from ssmjax.response.methods.equations import Equations
 from ssmjax.response.methods.fourier import stretch
 from ssmjax.response.methods.packed import pack
+from ssmjax.system import Forcing, System, modal_load, modal_modulation
 
 # Up to this size a whole system's reduced tensors are cheaper to evaluate than its own force.
 _WHOLE_TENSOR_MODES = 16

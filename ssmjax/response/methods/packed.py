@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.mechanics import Force
+from ssmjax.forces import Force
 from ssmjax.numerics import array_module, full_precision, on_device, small_product, to_host
 
 

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 
 from ssmjax.continuation import Effort, Request
 from ssmjax.errors import InputError
-from ssmjax.mechanics import MAX_HARMONICS, fourier_terms, whole_number
-from ssmjax.numerics import array_module, detach, full_precision, safe_sqrt
+from ssmjax.numerics import array_module, detach, full_precision, safe_sqrt, whole_number
 from ssmjax.response.methods.equations import UNKNOWNS, Equations, State, Vector, size_of
 from ssmjax.response.methods.fourier import Series, differentiate, orders
 from ssmjax.response.methods.integration import (
@@ -34,6 +33,7 @@ from ssmjax.response.methods.method import (
 )
 from ssmjax.response.methods.newton import newton
 from ssmjax.response.methods.variational import monodromies
+from ssmjax.system import MAX_HARMONICS, fourier_terms
 
 _FEWEST_STEPS = 16
 _STIFF_HARMONICS = 32  # Of the series along which a stiff model's multipliers are found.

@@ -1,0 +1,75 @@
+"""The geometry of a solid."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ssmjax.fem.assembly import assemble_load
+from ssmjax.fem.geometry import Geometry
+from ssmjax.fem.limits import ElementDofs, Limit
+from ssmjax.fem.linear_damping import SolidDamping
+from ssmjax.fem.mesh import CELL_NODES, Topology
+from ssmjax.fem.solid import SolidCell, largest_stress, swept_volume
+from ssmjax.fem.topology import Blocks, loaded_faces, outer_polygons
+from ssmjax.numerics import concrete, kernel
+from ssmjax.system import System
+
+
+class SolidNodes(Geometry):
+    """The nodes of the mesh that was given, followed by those that raised its order.
+
+    Attributes:
+        topology: That of the mesh as it was given.
+        kinds: What each of its blocks of cells has become.
+        masses: The integral of the density times each node's shape function.
+    """
+
+    topology: Topology = eqx.field(static=True)
+    kinds: tuple[str, ...] = eqx.field(static=True)
+    connectivity: Int[Array, "cells nodes"]
+    masses: Float[Array, " nodes"]
+
+    @property
+    def blocks(self) -> Blocks:
+        """Each type's name and cells, in the mesh's order. Once raised, a type may come twice."""
+        ends = np.cumsum([len(rows) for rows in self.topology.cells.values()])
+        parts = np.split(np.asarray(self.connectivity), ends[:-1])
+        return [(k, rows[:, : CELL_NODES[k]]) for k, rows in zip(self.kinds, parts, strict=True)]
+
+    def surface(self) -> Int[np.ndarray, "faces 8"]:
+        """The nodes around each outer face, anticlockwise from outside."""
+        return outer_polygons(self.topology, self.blocks)
+
+    @property
+    def used(self) -> Int[np.ndarray, " nodes"]:
+        old = np.unique(np.hstack([rows.ravel() for rows in self.topology.cells.values()]))
+        return np.append(old, np.arange(self.topology.node_count, len(self.coordinates)))
+
+    def limit_within(self, system: System) -> Limit | None:
+        if (dofs := concrete(self.dofs)) is None:
+            return None
+        return SolidDamping(self.elements, ElementDofs(dofs)).within(system)
+
+    def reach(self, xp: Any) -> Float[Array, ""]:
+        return xp.linalg.norm(xp.ptp(xp.asarray(self.elements.nodes), axis=1), axis=1).max() / 2
+
+    def body_load(self, acceleration: Float[Array, "3"]) -> Float[Array, " n"]:
+        total = jnp.zeros(self.size, self.masses.dtype)
+        return total.at[self.translations].add(jnp.outer(self.masses, acceleration), mode="drop")
+
+    def pressure_load(self, groups: list) -> Float[Array, " n"]:
+        faces = np.hstack([loaded_faces(self.topology, group) for group in groups])
+        return _pressure(self, *np.unique(faces, axis=1))
+
+    def stress_in(self, local: Float[Array, " local"], element: SolidCell) -> Float[Array, ""]:
+        return largest_stress(local, element)
+
+
+@kernel
+def _pressure(solid: SolidNodes, cells: Array, sides: Array) -> Float[Array, " n"]:
+    elements, dofs = jax.tree.map(lambda leaf: leaf[cells], (solid.elements, solid.dofs))
+    return assemble_load(swept_volume, (elements, sides), dofs, solid.size)

@@ -1,0 +1,144 @@
+"""Which DOFs of a solid are held, and what that leaves free to move as a rigid body."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float, Int
+
+from ssmjax.errors import InputError, warn
+from ssmjax.fem.mesh import Group, Topology
+from ssmjax.fem.topology import Raised, all_faces
+
+Held = Bool[np.ndarray, "nodes 3"]
+
+_FORMS = (
+    "Pass a group's name, a list of names, a dict such as {'root': 'xyz', 'mirror': 'y'}, or a "
+    "function from the nodes to a mask."
+)
+# Rigid-body modes are counted by a dense eigenproblem, with six unknowns for each piece.
+_MOST_PIECES = 100
+
+
+def _axes(directions: Any, name: str) -> list[int]:
+    letters = list(directions) if isinstance(directions, str | list | tuple | set) else []
+    if not letters or not all(str(letter).lower() in ("x", "y", "z") for letter in letters):
+        raise InputError(
+            f"fixed holds the group {name!r} in {directions!r}. Name its directions by letters "
+            "from 'xyz', such as 'y' or 'xz'."
+        )
+    return ["xyz".index(letter.lower()) for letter in letters]
+
+
+def _as_mask(mask: Any, count: int) -> Held:
+    mask = np.asarray(mask)
+    if mask.dtype.kind in "iu" and mask.ndim == 1 and len(np.unique(mask)) == len(mask):
+        if not ((mask >= 0) & (mask < count)).all():
+            raise InputError(f"fixed names a missing node. Use indices from 0 to {count - 1}.")
+        mask = np.isin(np.arange(count), mask)
+    if mask.dtype != bool or mask.shape not in ((count,), (count, 3)):
+        raise InputError(
+            f"fixed gives {mask.dtype} values of shape {mask.shape}, but a mask has True or False "
+            f"in the shape ({count},) or ({count}, 3). {_FORMS}"
+        )
+    return np.broadcast_to(mask.reshape(count, -1), (count, 3))
+
+
+def held_dofs(fixed: Any, mesh: Raised, nodes: np.ndarray | None, used: np.ndarray) -> Held:
+    """What `fixed` holds, for the old nodes and the new."""
+    held = np.zeros((len(used), 3), bool)
+    if isinstance(fixed, str):
+        fixed = [fixed]
+    if isinstance(fixed, list | tuple | set) and all(isinstance(name, str) for name in fixed):
+        fixed = dict.fromkeys(fixed, "xyz")
+    if fixed is None or isinstance(fixed, Mapping):
+        for name, directions in (fixed or {}).items():
+            inside = mesh.nodes_in(mesh.old.group(name)) & used
+            if not inside.any():
+                raise InputError(
+                    f"The group {name!r} has no node of any solid cell, so it holds nothing. Name "
+                    "another, or merge the mesh's coincident nodes."
+                )
+            held[np.ix_(inside, _axes(directions, name))] = True
+        return held
+    if not callable(fixed):
+        columns = _as_mask(fixed, mesh.old.node_count).T
+        return np.stack([mesh.nodes_in(Group(np.flatnonzero(column))) for column in columns], 1)
+    if nodes is None:
+        raise InputError(
+            "fixed is a function, but the nodes are traced, and the supports set array shapes. "
+            "Name a group, or build the mesh outside `jit` and use `mesh.moved(nodes)`."
+        )
+    with jax.ensure_compile_time_eval():
+        held = _as_mask(fixed(nodes), len(nodes))
+    if not held[used].any():
+        raise InputError(
+            "fixed selects no node. Compare coordinates with a tolerance, as `np.isclose` does, "
+            "or leave `fixed` out for a free body."
+        )
+    return held
+
+
+def _pieces(topology: Topology) -> Int[np.ndarray, " cells"]:
+    """A label for each cell, which it shares with those that it is joined to by faces."""
+    from scipy.sparse.csgraph import connected_components
+
+    faces = all_faces(topology)
+    touches = scipy.sparse.csr_array((np.ones(len(faces.cell)), (faces.cell, faces.label)))
+    return connected_components(touches @ touches.T, directed=False)[1]
+
+
+def _rigid_motions(
+    piece: Int[np.ndarray, " cells"], connectivity: np.ndarray, nodes: np.ndarray, held: Held
+) -> Float[np.ndarray, "pieces 6 modes"]:
+    """The translations and rotations of the pieces that keep them joined and held."""
+    count = piece.max() + 1
+    node, owner = np.divmod(np.unique(connectivity * np.int64(count) + piece[:, None]), count)
+    arms = nodes[node].astype(float)
+    arms = (arms - arms.mean(0)) / np.ptp(arms, axis=0).max()
+    shared = np.flatnonzero(node[1:] == node[:-1])
+
+    def motion(rows: np.ndarray) -> scipy.sparse.csr_array:
+        turns = np.cross(arms[rows, None], np.eye(3))
+        entries = np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], 2)
+        parts = entries, owner[rows], np.arange(len(rows) + 1)
+        return scipy.sparse.bsr_array(parts, shape=(3 * len(rows), 6 * count)).tocsr()
+
+    supported = np.flatnonzero(held[node].any(1))
+    slips = motion(supported)[held[node[supported]].ravel()], motion(shared) - motion(shared + 1)
+    values, vectors = np.linalg.eigh(sum((slip.T @ slip).toarray() for slip in slips))
+    return vectors[:, values <= 1e-13 * values[-1]].reshape(count, 6, -1)
+
+
+def report_loose_parts(
+    topology: Topology, connectivity: np.ndarray, nodes: np.ndarray, held: Held
+) -> None:
+    """Warn of rigid-body modes, unless the body is whole and was left free to slide."""
+    piece = _pieces(topology)
+    count = piece.max() + 1
+    remedy = "Merge coincident nodes in the mesher, or hold each piece with `fixed`."
+    if count > _MOST_PIECES:
+        warn(
+            f"The mesh falls into {count} pieces that share no face, and each that is loose has "
+            f"up to 6 rigid-body modes. {remedy}"
+        )
+        return
+    if count == 1 and not held.any(0).all():
+        return
+    motions = _rigid_motions(piece, connectivity, nodes, held)
+    modes = f"{motions.shape[2]} rigid-body mode{'s' * (motions.shape[2] != 1)}"
+    if count == 1 and motions.size:
+        warn(
+            f"The supports leave a mechanism with {modes}: the body can turn about them. Hold a "
+            "face, or nodes that are not on one line."
+        )
+    elif motions.shape[2] > (0 if held.any() else 6):
+        sizes = np.where(np.abs(motions).max((1, 2)) > 1e-6, np.bincount(piece), np.inf)
+        cell = int(np.argmax(piece == sizes.argmin()))
+        warn(
+            f"The mesh has a loose part or a mechanism, and {modes}. It falls into {count} pieces "
+            f"that share no face, and the one with {topology.name_cell(cell)} can move freely. "
+            f"{remedy}"
+        )

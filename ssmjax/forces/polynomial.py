@@ -1,0 +1,127 @@
+"""Quadratic and cubic forces given by their tensors."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Int
+
+from ssmjax.errors import InputError
+from ssmjax.forces.force import Force
+from ssmjax.numerics import concrete, full_precision, on_device, real_array
+
+
+class SparseTensor(eqx.Module):
+    """Subscripts from 0 and their values. Repeated subscripts add up."""
+
+    indices: Int[Array, "entries order"]
+    values: Float[Array, " entries"]
+    size: int | None = eqx.field(static=True, default=None)
+
+
+Tensor = Float[Array, "n n ..."] | SparseTensor
+
+
+def _from_subscripts(indices: Any, values: Any, order: int, name: str, size: int | None) -> Tensor:
+    values = real_array(values, name)
+    known = concrete(indices)
+    indices = indices if known is None else known
+    if values.size == 0:
+        indices = np.zeros((0, order), np.int32)
+    if indices.shape != (values.size, order) or indices.dtype.kind not in "iu":
+        raise InputError(
+            f"{name} has {values.size} values, so it needs integer subscripts of shape "
+            f"{(values.size, order)}, not {indices.dtype} of shape {indices.shape}."
+        )
+    if known is not None and known.size and known.min() < 0:
+        raise InputError(f"{name} has a negative subscript. Subscripts start at 0.")
+    return SparseTensor(on_device(indices, np.int32), values.reshape(-1), size)
+
+
+def _as_tensor(value: Any, order: int, name: str) -> Tensor | None:
+    if value is None or isinstance(value, SparseTensor):
+        return value
+    if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 1:
+        return _from_subscripts(value[0], value[1], order, name, None)
+    sparse = scipy.sparse.issparse(value)
+    if not sparse and not isinstance(value, BCOO):
+        value = real_array(value, name)
+    size = value.shape[0] if value.shape else 0
+    if sparse and value.shape == (size, size ** (order - 1)):
+        value = scipy.sparse.coo_array(value).reshape((size,) * order)
+    if value.shape != (size,) * order:
+        raise InputError(
+            f"{name} has shape {value.shape}. Pass {order} axes, each as long as the number of "
+            "DOFs, or a tuple (subscripts, values)."
+        )
+    if sparse:
+        entries = value.tocoo()
+        return _from_subscripts(np.stack(entries.coords, 1), entries.data, order, name, size)
+    if isinstance(value, BCOO):
+        stored = (value.indices < size).all(axis=1)  # BCOO pads with out-of-range indices.
+        indices, data = jnp.minimum(value.indices, size - 1), jnp.where(stored, value.data, 0)
+        return _from_subscripts(indices, data, order, name, size)
+    return value
+
+
+def _contract(tensor: Tensor, q: Float[Array, " n"]) -> Float[Array, " n"]:
+    if isinstance(tensor, SparseTensor):
+        terms = tensor.values
+        for column in tensor.indices.T[1:]:
+            terms = terms * q[column]
+        return jnp.zeros(q.shape, terms.dtype).at[tensor.indices[:, 0]].add(terms)
+    while tensor.ndim > 1:
+        tensor = tensor @ q
+    return tensor
+
+
+class Polynomial(Force):
+    """`S_k = quadratic_kij q_i q_j + cubic_kijl q_i q_j q_l`, summed over all i, j and l.
+
+    A tensor need not be symmetric. It is a dense array, a JAX `BCOO`, a SciPy `coo_array`, a
+    SciPy matrix unfolded to shape `(n, n**2)` or `(n, n**3)`, or a tuple `(subscripts, values)`
+    with one row of subscripts, from 0, for each value.
+
+    >>> duffing = Polynomial(cubic=([[0, 0, 0, 0]], [0.5]))
+    >>> float(duffing(jnp.array([2.0]))[0])
+    4.0
+    """
+
+    quadratic: Tensor | None
+    cubic: Tensor | None
+
+    def __init__(self, quadratic: Any = None, cubic: Any = None):
+        self.quadratic = _as_tensor(quadratic, 3, "The quadratic tensor")
+        self.cubic = _as_tensor(cubic, 4, "The cubic tensor")
+
+    @full_precision
+    def __call__(
+        self, q: Float[Array, " n"], v: Float[Array, " n"] | None = None
+    ) -> Float[Array, " n"]:
+        q = jnp.asarray(q)
+        terms = (_contract(t, q) for t in (self.quadratic, self.cubic) if t is not None)
+        return sum(terms, jnp.zeros_like(q))
+
+    @property
+    def is_cubic(self) -> bool:
+        return True
+
+    def require_size(self, size: int) -> None:
+        for name, tensor in (("quadratic", self.quadratic), ("cubic", self.cubic)):
+            if tensor is None:
+                continue
+            own = tensor.size if isinstance(tensor, SparseTensor) else len(tensor)
+            if own is not None and own != size:
+                raise InputError(
+                    f"The {name} tensor's shape is for {own} DOFs, but the matrices have {size}. "
+                    "Give them on the same DOFs."
+                )
+            indices = concrete(tensor.indices) if isinstance(tensor, SparseTensor) else None
+            if indices is not None and indices.size and indices.max() >= size:
+                raise InputError(
+                    f"The {name} tensor has subscript {indices.max()}, out of range for {size} "
+                    "DOFs. Subscripts start at 0: subtract 1 from MATLAB's."
+                )

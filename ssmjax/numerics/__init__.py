@@ -1,0 +1,81 @@
+"""Control flow for eager and traced calls, operators, factorisations and eigen-solvers."""
+
+from ssmjax.numerics.arrays import (
+    FLOAT64_REMEDY,
+    after,
+    blas_threads_for,
+    epsilon,
+    nan_unless,
+    norm,
+    probe,
+    put,
+    safe_sqrt,
+    select,
+    small_product,
+)
+from ssmjax.numerics.cholesky import factorise
+from ssmjax.numerics.colouring import (
+    Pattern,
+    coloured,
+    find_pattern,
+    matrix_of,
+    places,
+    weighted_sum,
+)
+from ssmjax.numerics.diagnosis import report, too_ill_conditioned
+from ssmjax.numerics.eigen import diagonalisation
+from ssmjax.numerics.flow import Flow, either, flow_for, take
+from ssmjax.numerics.inputs import (
+    IndicesLike,
+    MatrixLike,
+    RealLike,
+    ScalarLike,
+    mode_indices,
+    real_array,
+    real_scalar,
+    real_vector,
+    require_finite,
+    require_positive,
+    whole_number,
+)
+from ssmjax.numerics.krylov import CONVERGED, Krylov, Ritz
+from ssmjax.numerics.memory import require_memory
+from ssmjax.numerics.operators import (
+    DENSE_LIMIT,
+    Matrix,
+    as_matrix,
+    asymmetry_limit,
+    dense,
+    multiply,
+    on_host,
+    require_mass,
+    require_symmetric,
+)
+from ssmjax.numerics.pencil import MASSLESS, Complement, Pencil, doubles, first_order, with_pencil
+from ssmjax.numerics.spectrum import (
+    Eigenpairs,
+    Spectrum,
+    aligned,
+    classify,
+    diagonal_ratios,
+    fix_signs,
+    massless_eigenvalue,
+    moments,
+    typical,
+)
+from ssmjax.numerics.tracing import (
+    AnyArray,
+    array_module,
+    cast,
+    concrete,
+    detach,
+    full_precision,
+    is_eager,
+    is_traced,
+    kernel,
+    on_device,
+    refuse_derivative,
+    small_kernel,
+    to_host,
+)
+from ssmjax.numerics.twins import host_or_kernel, namespace

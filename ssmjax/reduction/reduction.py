@@ -1,0 +1,89 @@
+"""A reduced model with its estimated error, and the story of how it was found."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ssmjax.manifold import following, spanned_order
+from ssmjax.modal import ModalBasis, ReducedModel
+from ssmjax.numerics import concrete
+from ssmjax.reduction.estimate import stress_note
+from ssmjax.system import System
+from ssmjax.tables import Table, Tabulated
+
+
+class Change(eqx.Module):
+    """One step towards a reduced model.
+
+    Attributes:
+        added: Mode indices that came in. A number from `n` up stands for a Ritz vector.
+        dropped: Those that left.
+        reason: Why.
+        size: The number of modes afterwards.
+        error_estimate: Afterwards. None if that model was not solved, and infinite if its response
+            could not be found.
+    """
+
+    added: tuple[int, ...] = eqx.field(static=True)
+    dropped: tuple[int, ...] = eqx.field(static=True)
+    reason: str = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    error_estimate: float | None = eqx.field(static=True)
+
+
+class Reduction(Tabulated, ReducedModel):
+    """The outcome of `reduce`: a reduced model like any other. Print it for its story.
+
+    Attributes:
+        error_estimate: The largest over the forcing's range, as `estimate_error` defines it.
+        accuracy: What was asked for.
+        accurate: Whether that was met, with no omitted mode found to change the stability.
+        changes: Each `Change` that led here, in order.
+        message: The outcome in words.
+        stress_error: As `estimate_error` defines it. The accuracy does not bound it. None if the
+            model has no estimate, or comes from a file without one.
+    """
+
+    error_estimate: Float[Array, ""]
+    accuracy: float = eqx.field(static=True)
+    accurate: bool = eqx.field(static=True)
+    changes: tuple[Change, ...] = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+    stress_error: float | None = eqx.field(static=True, default=None)
+
+    def _follow(self, system: System, basis: ModalBasis, vectors: Array) -> Array:
+        """Give its Ritz vectors their derivative, when `project` takes them to a traced system."""
+        masters = tuple(mode for mode in self.modes if mode < system.size)
+        order = spanned_order(len(masters), self.size - len(masters))
+        return following(masters, order, system, basis, vectors)
+
+    def _names(self, modes: tuple[int, ...], offset: int = 0) -> list[str]:
+        names = [str(mode + offset) for mode in modes if mode < self.shapes.shape[-2]]
+        vectors = len(modes) - len(names)
+        return names + [f"{vectors} Ritz"] * (vectors > 0)
+
+    def _tables(self) -> list[Table] | None:
+        frequencies = concrete(self.frequencies)
+        if frequencies is None or frequencies.ndim > 1:
+            return None
+
+        def moves(change: Change, offset: int) -> str:
+            signed = (("+", change.added), ("-", change.dropped))
+            return " ".join(
+                sign + name for sign, modes in signed for name in self._names(modes, offset)
+            )
+
+        story, kept = [], []
+        for change in self.changes:
+            estimate = "" if change.error_estimate is None else f"{change.error_estimate:.2g}"
+            names = moves(change, 0), moves(change, 1)
+            story.append([*names, str(change.size), estimate, change.reason])
+        for mode, frequency in zip(self.modes, frequencies, strict=True):
+            names = (str(mode), str(mode + 1)) if mode < len(self.shapes) else ("Ritz", "Ritz")
+            kept.append([*names, f"{frequency:.6g}"])
+        header = ["indices", "numbers", "size", "estimate", "why"]
+        return [
+            Table("Changes (indices from 0, numbers from 1)", header, story),
+            Table("Kept modes", ["index", "number", "frequency"], kept),
+            *([] if self.stress_error is None else [stress_note(self.stress_error)]),
+            Table(self.message),
+        ]

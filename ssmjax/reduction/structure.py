@@ -1,0 +1,154 @@
+"""A system as the search sees it: in NumPy, so that a new size of model compiles little."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ssmjax.fem import SolidNodes
+from ssmjax.forces import ModalDamping, Rayleigh
+from ssmjax.modal import (
+    MAX_TENSOR_MODES,
+    ModalBasis,
+    ReducedModel,
+    is_diagonal,
+    project_onto,
+    project_span,
+)
+from ssmjax.numerics import on_host, with_pencil
+from ssmjax.system import System
+
+Columns = Float[np.ndarray, "n k"]
+
+# Up to this many DOFs, the tensors of all the modes are formed once and serve every model.
+_TABLE_LIMIT = 40
+
+
+def _restricted(model: ReducedModel, places: list[int]) -> ReducedModel:
+    """A model with tensors, on some of its own vectors."""
+
+    def block(array: Any) -> np.ndarray:
+        return np.asarray(array)[np.ix_(*[places] * array.ndim)]
+
+    shapes, damping = np.asarray(model.shapes)[:, places], block(model.damping)
+    arrays = {
+        "frequencies": block(model.frequencies),
+        "shapes": shapes,
+        "mass_shapes": np.asarray(model.mass_shapes)[:, places],
+        "stiffness": block(model.stiffness),
+        "damping": damping,
+    }
+    return dataclasses.replace(
+        model,
+        modes=tuple(model.modes[place] for place in places),
+        force=jax.device_put(jax.tree.map(block, model.force)),
+        proportional=model.proportional or is_diagonal(damping),
+        **jax.device_put(arrays),
+    )
+
+
+def is_solid(system: System) -> bool:
+    return isinstance(getattr(system.force, "mesh", None), SolidNodes)
+
+
+class Structure:
+    """A system with every mode, or for a large one the lowest modes and a factorisation.
+
+    Vectors are compared by their strain energy, as their mass is blind to the stiff ones.
+    """
+
+    def __init__(self, system: System, basis: ModalBasis):
+        self.system, self.basis = system, basis
+        self.modes = np.asarray(basis.shapes, float)
+        self.frequencies = np.asarray(basis.frequencies, float)
+        self.complete = basis.exact == system.size
+        self.mass: Any
+        self.stiffness: Any
+        if self.complete:
+            self.mass, self.stiffness = on_host(system.mass), on_host(system.stiffness)
+        else:
+            self._pencil = with_pencil(lambda pencil: pencil, None, system.mass, system.stiffness)
+            self.mass, self.stiffness = self._pencil.mass, self._pencil.stiffness
+
+    def with_twins(self, indices: Any) -> set[int]:
+        """Modes that share a frequency come and go together: one alone is an arbitrary mixture."""
+        groups = np.asarray(self.basis.groups)
+        return set(np.flatnonzero(np.isin(groups, groups[list(indices)])).tolist())
+
+    def unit_modes(self, indices: Any) -> Columns:
+        """Scaled to unit energy."""
+        return self.modes[:, list(indices)] / self.frequencies[list(indices)]
+
+    def static(self, loads: Columns) -> Columns:
+        if self.complete:
+            return self.modes @ (self.modes.T @ loads / self.frequencies[:, None] ** 2)
+        return self._pencil.solve(loads) if loads.size else loads
+
+    def independent(
+        self, vectors: Columns, known: Columns, least: float = 1e-7
+    ) -> tuple[Columns, list[int]]:
+        """The new part of each vector in turn, with unit energy, and the places that had one.
+
+        `known` is orthonormal in the energy. A vector counts if over `least` of it is new.
+        """
+        count, places = known.shape[1], []
+        rows = np.vstack([known.T, vectors.T])
+        floors = least**2 * np.sum(vectors * (self.stiffness @ vectors), axis=0)
+        for place, (vector, floor) in enumerate(zip(vectors.T, floors, strict=True)):
+            for _ in range(2):
+                vector = vector - (rows[:count] @ (self.stiffness @ vector)) @ rows[:count]
+            if (energy := vector @ (self.stiffness @ vector)) > floor:
+                rows[count], count = vector / np.sqrt(energy), count + 1
+                places.append(place)
+        return rows[known.shape[1] : count].T, places
+
+    def summary(self, loads: Columns, known: Columns, most: int, least: float = 1e-6) -> Columns:
+        """The directions beside `known` that hold most of the energy of the static responses."""
+        elastic, inside = self.stiffness @ known, known.T @ loads
+        loads = loads - elastic @ inside
+        if not self.complete:  # Solves are dear, so spend them on the loads that differ most.
+            squares, mixing = np.linalg.eigh(loads.T @ (loads / self.stiffness.diagonal()[:, None]))
+            loads = loads @ mixing[:, squares > least**2 * squares.max(initial=0)][:, -2 * most :]
+        responses = self.static(loads)
+        responses = responses - known @ (elastic.T @ responses)
+        energies, mixing = np.linalg.eigh(responses.T @ (self.stiffness @ responses))
+        large = energies > least**2 * (energies.sum() + np.sum(inside**2))
+        return self.independent(responses @ mixing[:, large][:, : -most - 1 : -1], known)[0]
+
+    def friction(self, velocities: Columns) -> Columns:
+        """The damping forces."""
+        damping = self.system.damping
+        if isinstance(damping, Rayleigh):
+            inertial = float(damping.mass) * (self.mass @ velocities)
+            return inertial + float(damping.stiffness) * (self.stiffness @ velocities)
+        if not isinstance(damping, ModalDamping):
+            return on_host(damping) @ velocities
+        modes, rates = self.modes, np.diagonal(np.asarray(self.basis.modal_damping))
+        if not self.complete:  # Ritz vectors stand in for the higher modes.
+            rest = self.independent(velocities, modes / self.frequencies)[0]
+            inverses, mixing = np.linalg.eigh(rest.T @ (self.mass @ rest))
+            higher = np.maximum(inverses, 1e-16 * inverses.max(initial=0)) ** -0.5
+            modes = np.hstack([modes, rest @ mixing * higher])
+            rates = np.append(rates, 2 * np.ravel(np.asarray(damping.ratios))[-1] * higher)
+        momenta = self.mass @ modes
+        return momenta @ (rates[:, None] * (momenta.T @ velocities))
+
+    @functools.cached_property
+    def table(self) -> ReducedModel | None:
+        """The model on every mode, if its tensors are cheap."""
+        system, force = self.system, self.system.force
+        if self.complete and system.size <= _TABLE_LIMIT and force.is_traceable and force.is_cubic:
+            return project_onto(system, self.basis, tuple(range(system.size)), MAX_TENSOR_MODES)
+        return None
+
+    def model(self, indices: tuple[int, ...], vectors: Columns) -> ReducedModel:
+        """The reduced model on these modes and on the span of some further vectors."""
+        if not vectors.size and self.table is not None:
+            return _restricted(self.table, list(indices))
+        model, size = project_span(self.system, self.basis, indices, vectors), self.system.size
+        # These labels stay as they are when a mode comes in.
+        labels = range(size, size + model.size - len(indices))
+        return dataclasses.replace(model, modes=(*indices, *labels))

@@ -1,0 +1,183 @@
+"""The directions around a reduced model in which its error is sought, and the equations there.
+
+They are the kept vectors; the omitted modes that the orbits force most, and the lowest ones; a few
+vectors that sum up the static response of all the rest; and the stretching that goes with any of
+these, without which a thin structure would lock along them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ssmjax.forces import ModalDamping
+from ssmjax.modal import ReducedModel, top_frequency
+from ssmjax.numerics import on_host
+from ssmjax.reduction.checkpoints import Checkpoint
+from ssmjax.reduction.forces import ForceModel, force_model, forces_at
+from ssmjax.reduction.structure import Columns, Structure
+from ssmjax.response import fourier_grid, has_constant_part
+from ssmjax.selection import load_series
+from ssmjax.system import Forcing
+
+_SNAPSHOT_ORBITS, _SNAPSHOT_PHASES = 6, 11
+_SUMMARY_VECTORS, _STRETCHING_VECTORS = 8, 3
+# So many of the lowest modes that the motion leaves alone are given their own stretching, if they
+# are within this multiple of the forcing's frequency, where the motion can pump them.
+_WATCHED_MODES, _WATCHED_REACH = 3, 3.5
+
+
+class Surroundings(NamedTuple):
+    """Equations on directions that start with the kept vectors."""
+
+    kept: int
+    modes: tuple[int, ...]  # The omitted modes that come next. Summary vectors follow them.
+    shapes: Float[np.ndarray, "n k"]
+    mass: Float[np.ndarray, "k k"]
+    damping: Float[np.ndarray, "k k"]
+    stiffness: Float[np.ndarray, "k k"]
+    lost_damping: Float[np.ndarray, "m m"]  # `ModalDamping` is only near right on a Ritz vector.
+    force: ForceModel
+    load: Float[np.ndarray, "terms k"]
+    modulation: Float[np.ndarray, "terms k k"] | None
+    power: float
+    about_mean: bool  # Whether the motion about the mean must be accurate by itself.
+    mass_root: Float[np.ndarray, "k k"]
+
+
+class _Snapshots(NamedTuple):
+    """Some instants of some orbits, smallest orbit first, as columns."""
+
+    orbits: list[Checkpoint]
+    motion: Float[np.ndarray, "3 m snapshots"]
+    force: Columns
+
+    def weighted(self, loads: Columns, about_mean: bool) -> Columns:
+        """Loads at these instants, relative to the size of their orbits."""
+        loads = loads.reshape(len(loads), len(self.orbits), _SNAPSHOT_PHASES)
+        mean = loads.mean(axis=2, keepdims=True)
+        sizes = np.array([orbit.sizes(about_mean) for orbit in self.orbits]).reshape(-1, 2, 1)
+        return (mean / sizes[:, 0] + (loads - mean) / sizes[:, 1]).reshape(len(loads), -1)
+
+
+def _snapshots(structure: Structure, shapes: Columns, checkpoints: list[Checkpoint]) -> _Snapshots:
+    by_size = sorted(checkpoints, key=lambda checkpoint: checkpoint.rms)
+    picks = np.unique(np.linspace(0, len(by_size) - 1, _SNAPSHOT_ORBITS).astype(int))
+    orbits = [by_size[i] for i in picks]
+    motion = np.concatenate([orbit.motion(_SNAPSHOT_PHASES) for orbit in orbits], 1).swapaxes(1, 2)
+    return _Snapshots(orbits, motion, forces_at(structure, *shapes @ motion[:2]))
+
+
+def _residuals(
+    structure: Structure, model: ReducedModel, forcing: Forcing, load: Columns, taken: _Snapshots
+) -> Columns:
+    """The forces that the motion calls for and, in columns of their own, those that it is given."""
+    shapes, (q, v, a) = np.asarray(model.shapes, float), taken.motion
+    forces = taken.force + structure.friction(shapes) @ v
+    if max(model.modes) >= len(shapes):  # A mode's own inertia and stiffness load no other.
+        forces += structure.mass @ shapes @ a + structure.stiffness @ shapes @ q
+    power = float(forcing.power)
+    if forcing.modulation is not None:
+        series = np.asarray(forcing.waveform.coefficients, float)
+        waves = [o.forcing(series, power, _SNAPSHOT_PHASES) for o in taken.orbits]
+        forces -= on_host(forcing.modulation) @ shapes @ q * np.concatenate(waves)
+    about_mean = has_constant_part(load.T)
+    sizes = [o.strength(power) / o.sizes(about_mean)[1] for o in taken.orbits]
+    external = load @ fourier_grid(load.shape[1] // 2, _SNAPSHOT_PHASES)[0].T * np.abs(sizes).max()
+    return np.hstack([taken.weighted(forces, about_mean), external])
+
+
+def _stretching(
+    structure: Structure, shapes: Columns, taken: _Snapshots, changes: Columns, known: Columns
+) -> tuple[Columns, Columns]:
+    """The static response to what a change of the largest orbits does to the force.
+
+    Returns `known` and the new directions, and the response's part along those.
+    """
+    last = slice(-changes.shape[1], None)
+    q, v = shapes @ taken.motion[:2, :, last]
+    sizes = [np.sum(x * (structure.stiffness @ x)) for x in (q, changes)]
+    if not sizes[1] > 0:
+        return known, changes
+    moved = forces_at(structure, q + 1e-5 * np.sqrt(sizes[0] / sizes[1]) * changes, v)
+    loads = moved - taken.force[:, last]
+    found = structure.summary(loads, known, _STRETCHING_VECTORS, 1e-3)
+    return np.hstack([known, found]), found @ (found.T @ loads)
+
+
+def _watched(
+    structure: Structure, model: ReducedModel, forcing: Forcing, largest: Checkpoint
+) -> list[int]:
+    shares = np.linalg.norm(largest.series, axis=0) / np.linalg.norm(largest.series)
+    moving = [mode for mode, share in zip(model.modes, shares, strict=True) if share > 0.1]
+    low = np.flatnonzero(structure.frequencies < _WATCHED_REACH * top_frequency(forcing))
+    return np.setdiff1d(low, moving)[:_WATCHED_MODES].tolist()
+
+
+def surroundings(
+    structure: Structure,
+    model: ReducedModel,
+    forcing: Forcing,
+    checkpoints: list[Checkpoint],
+    suspect: int | None = None,
+) -> Surroundings:
+    """A `suspect` mode is watched alone, and more closely."""
+    system, shapes = structure.system, np.asarray(model.shapes, float)
+    load, has_ritz = load_series(system, forcing).T, max(model.modes) >= system.size
+    moving = [checkpoint for checkpoint in checkpoints if checkpoint.rms > 0]
+    taken = _snapshots(structure, shapes, moving) if moving else None
+    residuals = load if taken is None else _residuals(structure, model, forcing, load, taken)
+
+    # Strain energy, not amplitude, shows which omitted modes act back on the kept ones.
+    omitted = np.setdiff1d(np.arange(len(structure.frequencies)), model.modes)
+    room = 32 if structure.complete and system.force.is_traceable and not has_ritz else 8
+    energies = np.linalg.norm(structure.unit_modes(omitted).T @ residuals, axis=1)
+    energies[: room // 2] = np.inf  # An unforced low mode may be excited parametrically.
+    chosen = np.sort(omitted[np.argsort(-energies, kind="stable")[:room]])
+    known, others = shapes / np.asarray(model.frequencies, float), structure.unit_modes(chosen)
+    if has_ritz:  # Those may hold all or part of an omitted mode.
+        others, places = structure.independent(others, known, 1e-5)
+        chosen = chosen[places]
+    known = np.hstack([known, others])
+
+    if known.shape[1] < system.size:
+        known = np.hstack([known, structure.summary(residuals, known, _SUMMARY_VECTORS)])
+    if known.shape[1] < system.size and taken is not None:
+        if has_ritz:
+            rest, count = known[:, model.size :], taken.force.shape[1]
+            changes = rest @ (rest.T @ residuals[:, :count][:, -2 * _SNAPSHOT_PHASES :])
+            known = _stretching(structure, shapes, taken, changes, known)[0]
+        watched = _watched(structure, model, forcing, taken.orbits[-1])
+        for mode in watched if suspect is None else [suspect]:
+            changes = structure.modes[:, [mode] * _SNAPSHOT_PHASES]
+            # The response may itself be a bending or a twist, with stretching of its own.
+            for _ in range(1 if suspect is None else 2):
+                known, changes = _stretching(structure, shapes, taken, changes, known)
+
+    first = model.size + len(chosen)
+    directions = np.hstack([shapes, others * structure.frequencies[chosen], known[:, first:]])
+    modulation = None
+    if forcing.modulation is not None:
+        matrix = directions.T @ (on_host(forcing.modulation) @ directions)
+        modulation = np.multiply.outer(np.asarray(forcing.waveform.coefficients, float), matrix)
+    mass = directions.T @ (structure.mass @ directions)
+    damping, lost = directions.T @ structure.friction(directions), np.zeros((model.size,) * 2)
+    if has_ritz and isinstance(system.damping, ModalDamping):
+        lost = damping[: model.size, : model.size] - np.asarray(model.damping)
+    scale = np.sqrt(np.maximum(np.diagonal(mass), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(mass / np.outer(scale, scale))
+    return Surroundings(
+        kept=model.size,
+        modes=tuple(chosen.tolist()),
+        shapes=directions,
+        mass=mass,
+        damping=damping,
+        stiffness=directions.T @ (structure.stiffness @ directions),
+        lost_damping=lost,
+        force=force_model(structure, directions, model.size),
+        load=load.T @ directions,
+        modulation=modulation,
+        power=float(forcing.power),
+        about_mean=has_constant_part(load.T),
+        mass_root=scale[:, None] * vectors * np.sqrt(np.abs(values)),
+    )

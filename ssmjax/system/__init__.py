@@ -1,0 +1,22 @@
+"""`System`, the loads on it, and their checks."""
+
+from ssmjax.system.exports.labelled import (
+    Alignment,
+    LabelledMatrix,
+    align,
+    alignment,
+    find_labels,
+    key_labels,
+    label_keys,
+    labelled,
+)
+from ssmjax.system.exports.origin import Origin, name_rows
+from ssmjax.system.exports.supports import ALONE, CLEARED, MARKED, MULTIPLIERS, PENALTY, UNIT
+from ssmjax.system.forcing import (
+    MAX_HARMONICS,
+    Forcing,
+    fourier_terms,
+    modal_load,
+    modal_modulation,
+)
+from ssmjax.system.system import System, require_system, takes_viscous_slope, with_slopes

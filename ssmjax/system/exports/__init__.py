@@ -1,0 +1,1 @@
+"""Aligning and repairing the labelled matrices that other programs export."""

@@ -1,0 +1,253 @@
+"""Periodic forcing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssmjax.errors import InputError, warn
+from ssmjax.numerics import (
+    Matrix,
+    array_module,
+    as_matrix,
+    cast,
+    concrete,
+    epsilon,
+    full_precision,
+    is_traced,
+    multiply,
+    on_device,
+    on_host,
+    real_array,
+    real_scalar,
+    real_vector,
+    require_finite,
+    require_positive,
+    to_host,
+)
+
+MAX_HARMONICS = 256
+
+Range = tuple[Float[Array, ""], Float[Array, ""]]
+
+
+def fourier_terms(phase: Float[Any, "*shape"], harmonics: int) -> Float[Any, "*shape terms"]:
+    """`1, cos x, sin x, cos 2x, sin 2x, ...`: the order of every series in this package."""
+    place = np.arange(2 * harmonics + 1).reshape((1,) * phase.ndim + (-1,))
+    xp, angles = array_module(phase), phase[..., None] * ((place + 1) // 2).astype(phase.dtype)
+    return xp.where((place % 2 == 0) & (place > 0), xp.sin(angles), xp.cos(angles))
+
+
+def fourier_coefficients(
+    samples: Float[Array, "samples *shape"], harmonics: int
+) -> Float[Array, "terms *shape"]:
+    """The series through equally spaced samples of one period that start at phase zero."""
+    spectrum = jnp.fft.rfft(samples, axis=0)[: harmonics + 1] / len(samples)
+    waves = 2 * jnp.stack([spectrum[1:].real, -spectrum[1:].imag], 1)
+    return jnp.concatenate([spectrum[:1].real, waves.reshape(-1, *samples.shape[1:])])
+
+
+class Waveform(eqx.Module):
+    """A function of period 2 pi, held as its Fourier series so that it is plain data."""
+
+    coefficients: Float[Array, "terms *n"]
+
+    @property
+    def harmonics(self) -> int:
+        return len(self.coefficients) // 2
+
+    @full_precision
+    def __call__(self, phase: Any) -> Float[Array, "..."]:
+        terms = fourier_terms(jnp.asarray(phase, self.coefficients.dtype), self.harmonics)
+        return jnp.tensordot(terms, self.coefficients, 1)
+
+
+def _sampler(function: Callable[..., Any]) -> Callable[[Array], Array]:
+    def sample(phases: Array) -> Array:
+        try:
+            values = jax.vmap(lambda phase: jnp.asarray(function(phase)))(phases)
+        except TypeError as error:
+            raise InputError(
+                f"JAX could not trace the waveform as a function of one phase: "
+                f"{str(error).splitlines()[0]} Write it with `jax.numpy`, such as `jnp.sin`."
+            ) from error
+        if values.ndim > 2 or jnp.iscomplexobj(values):
+            raise InputError(
+                f"The waveform returned {values.dtype} of shape {values.shape[1:]}. It must "
+                "return one real number, or a vector with one for each DOF."
+            )
+        require_finite(values, "The waveform")
+        return values.astype(phases.dtype)
+
+    return sample
+
+
+def _as_waveform(function: Any) -> Waveform:
+    if isinstance(function, Waveform):
+        return function
+    if function is jnp.cos or function is np.cos:
+        return Waveform(real_array([0.0, 1.0, 0.0], "The waveform"))
+    if not callable(function):
+        raise InputError("The waveform must be a function of the phase, such as `jnp.sin`.")
+    sample = _sampler(function)
+    # Evaluating at once, even inside `jit`, shows how few harmonics the waveform needs.
+    with jax.ensure_compile_time_eval():
+        some_phases = jnp.linspace(0.1, 6.1, 37)
+        first, second = sample(some_phases), sample(some_phases + 2 * jnp.pi)
+        # Many samples place a jump well; fewer keep a long vector within memory.
+        count = int(np.clip(2**24 >> first[0].size.bit_length(), 4 * MAX_HARMONICS, 2**16))
+        samples = sample(jnp.arange(count, dtype=first.dtype) * (2 * jnp.pi / count))
+        coefficients = fourier_coefficients(samples, MAX_HARMONICS)
+        scale = jnp.abs(samples).max()
+        drift = jnp.abs(second - first).max()
+        periodic = drift <= epsilon(samples) ** 0.4 * scale
+        kept = jnp.sum(coefficients[0] ** 2) + jnp.sum(coefficients[1:] ** 2) / 2
+        lost = concrete(1 - kept * count / jnp.sum(samples**2))
+        if lost is None:
+            return Waveform(jnp.where(periodic, coefficients, jnp.nan))
+        if not periodic:
+            raise InputError(
+                "The waveform does not have period 2 pi. Write it in terms of the phase "
+                "`frequency * t`; for a subharmonic, lower the frequency instead."
+            )
+        if lost > 0.05**2:
+            warn(
+                f"{np.sqrt(lost):.0%} of the waveform's rms lies above harmonic {MAX_HARMONICS} "
+                "and is dropped. Smooth the waveform, or use a higher fundamental frequency."
+            )
+        if is_traced(coefficients):  # A harmonic that is zero may still have a derivative.
+            return Waveform(coefficients)
+        significant = np.abs(np.asarray(coefficients)) > 16 * epsilon(samples) * float(scale)
+        last = np.nonzero(significant)[0].max(initial=1)
+        return Waveform(jnp.where(significant, coefficients, 0)[: 2 * ((last + 1) // 2) + 1])
+
+
+def _number_or_range(value: Any, name: str) -> Float[Array, ""] | Range:
+    array = real_array(value, name)
+    if array.ndim == 0:
+        return array
+    if array.shape != (2,):
+        raise InputError(f"{name} has shape {array.shape}. Pass one number or (start, end).")
+    known = concrete(array)
+    if known is not None and known[0] == known[1]:
+        raise InputError(f"{name} starts and ends at {known[0]:g}. Pass one number or a range.")
+    if is_traced(array):
+        return array[0], array[1]
+    start, end = map(on_device, np.asarray(array))
+    return start, end
+
+
+class Forcing(eqx.Module):
+    """`amplitude * frequency**power * waveform(frequency * t) * (shape + modulation @ q)`.
+
+    Args:
+        amplitude: One number, or a range `(start, end)`.
+        frequency: In rad per unit of time: one number, or a range if the amplitude is not one.
+        shape: One entry for each DOF. The default is the system's `load`, or all ones when the
+            waveform returns a vector.
+        waveform: A JAX function of period 2 pi that returns a number or a vector. It is kept as
+            its Fourier series, up to harmonic 256.
+        power: 2 for an unbalance, or for a base that moves by a set displacement.
+        modulation: A matrix, for parametric forcing. It comes on top of the load, so pass a
+            `shape` of zeros to have it alone.
+
+    >>> Forcing(80.0, (115.0, 270.0)).swept
+    'frequency'
+    """
+
+    amplitude: Float[Array, ""] | Range
+    frequency: Float[Array, ""] | Range
+    shape: Float[Array, " n"] | None
+    waveform: Waveform
+    power: Float[Array, ""]
+    modulation: Matrix | None
+
+    def __init__(
+        self,
+        amplitude: Any,
+        frequency: Any,
+        shape: Any = None,
+        waveform: Any = jnp.cos,
+        power: Any = 0,
+        modulation: Any = None,
+    ):
+        self.amplitude = _number_or_range(amplitude, "The amplitude")
+        self.frequency = _number_or_range(frequency, "The frequency")
+        if isinstance(self.amplitude, tuple) and isinstance(self.frequency, tuple):
+            raise InputError(
+                "Both the amplitude and the frequency are ranges. Fix one of them; to cover "
+                "both, map over it with `sweep`."
+            )
+        for value in jax.tree.leaves(self.frequency):
+            require_positive(value, "The frequency")
+        self.shape = None if shape is None else real_vector(shape, "The forcing's shape")
+        self.waveform = _as_waveform(waveform)
+        self.power = real_scalar(power, "The power")
+        self.modulation = None if modulation is None else as_matrix(modulation, "The modulation")
+        if modulation is not None and self.waveform.coefficients.ndim > 1:
+            raise InputError(
+                "A modulation needs a waveform that returns one number, and this one returns a "
+                "vector. Put the vector into `shape`."
+            )
+
+    @property
+    def swept(self) -> str | None:
+        """`"amplitude"` or `"frequency"`, whichever is a range, or None."""
+        if isinstance(self.amplitude, tuple):
+            return "amplitude"
+        return "frequency" if isinstance(self.frequency, tuple) else None
+
+
+@full_precision
+def modal_load(
+    forcing: Forcing, shapes: Float[Array, "n m"], default: Float[Array, " n"] | None
+) -> Float[Any, "terms m"]:
+    """The Fourier coefficients of the load on each mode, for unit amplitude."""
+    if not isinstance(forcing, Forcing):
+        raise InputError(
+            f"The forcing is a {type(forcing).__name__}. Pass `Forcing(amplitude, frequency)`."
+        )
+    shape = default if forcing.shape is None else forcing.shape
+    series, shapes, shape = to_host((forcing.waveform.coefficients, shapes, shape))
+    size, series = len(shapes), series.astype(shapes.dtype)
+    if series.ndim == 2 and series.shape[1] != size:
+        raise InputError(
+            f"The waveform returns a vector of length {series.shape[1]}, but the system has "
+            f"{size} DOFs. Return one entry for each physical DOF."
+        )
+    if forcing.shape is None and series.ndim == 2:
+        return series @ shapes
+    if shape is None and forcing.modulation is not None:
+        return np.zeros((len(series), shapes.shape[1]), shapes.dtype)
+    if shape is None:
+        raise InputError(
+            "The forcing has no shape, and the system has no load. Pass `Forcing(..., shape=)` "
+            "or `System(..., load=)`."
+        )
+    if shape.shape != (size,):
+        raise InputError(
+            f"The forcing's shape has length {len(shape)}, but the system has {size} DOFs. "
+            "Give one entry for each physical DOF, for a reduced model too."
+        )
+    shape = shape.astype(shapes.dtype)
+    if series.ndim == 2:
+        return (series * shape[None, :]) @ shapes
+    return series[:, None] * (shape @ shapes)[None, :]
+
+
+@full_precision
+def modal_modulation(forcing: Forcing, shapes: Float[Array, "n m"]) -> Float[Any, "m m"] | None:
+    if forcing.modulation is None:
+        return None
+    if forcing.modulation.shape[0] != len(shapes):
+        raise InputError(
+            f"The modulation has shape {forcing.modulation.shape}, but the system has "
+            f"{len(shapes)} DOFs. Give a row for each physical DOF, for a reduced model too."
+        )
+    if is_traced((forcing.modulation, shapes)):
+        return shapes.T @ multiply(cast(forcing.modulation, shapes.dtype), shapes)
+    return np.asarray(shapes).T @ (on_host(forcing.modulation) @ np.asarray(shapes))
