@@ -2,40 +2,51 @@
 
 from importlib.metadata import version as _version
 
-from ssmjax import io, models, plot
-from ssmjax.design import Constraint, Study, follow_modes, morph, optimize, project_float32, sweep
-from ssmjax.errors import AccuracyWarning, InputError, ResonanceError
-from ssmjax.fem import Mesh
-from ssmjax.forces import BlackBox, ModalDamping, Polynomial, Rayleigh
-from ssmjax.manifold import (
-    Curvature,
-    NormalForm,
-    SpectralSubmanifold,
-    curvature,
-    normal_form,
-    scalar_curvature,
-    spectral_submanifold,
-)
-from ssmjax.modal import ModalBasis, ReducedModel, modal_basis, preload, project
-from ssmjax.models import body_load, pressure_load, probe, stress
-from ssmjax.reduction import ErrorEstimate, Reduction, estimate_error, reduce
-from ssmjax.response import (
-    Bifurcation,
-    Branch,
-    HarmonicBalance,
-    Observation,
-    Orbit,
-    Shooting,
-    Trajectory,
-    backbone,
-    forced_response,
-    observe,
-    periodic_orbit,
-    relative_error,
-    simulate,
-)
-from ssmjax.selection import Selection, select_modes
-from ssmjax.system import Forcing, System
+from ssmjax.startup import collector_paused as _collector_paused
+
+with _collector_paused():
+    from ssmjax import io, models, plot
+    from ssmjax.design import (
+        Constraint,
+        Study,
+        follow_modes,
+        morph,
+        optimize,
+        project_float32,
+        sweep,
+    )
+    from ssmjax.errors import AccuracyWarning, InputError, ResonanceError
+    from ssmjax.fem import Mesh
+    from ssmjax.forces import BlackBox, ModalDamping, Polynomial, Rayleigh
+    from ssmjax.manifold import (
+        Curvature,
+        NormalForm,
+        SpectralSubmanifold,
+        curvature,
+        normal_form,
+        scalar_curvature,
+        spectral_submanifold,
+    )
+    from ssmjax.modal import ModalBasis, ReducedModel, modal_basis, preload, project
+    from ssmjax.models import body_load, pressure_load, probe, stress
+    from ssmjax.reduction import ErrorEstimate, Reduction, estimate_error, reduce
+    from ssmjax.response import (
+        Bifurcation,
+        Branch,
+        HarmonicBalance,
+        Observation,
+        Orbit,
+        Shooting,
+        Trajectory,
+        backbone,
+        forced_response,
+        observe,
+        periodic_orbit,
+        relative_error,
+        simulate,
+    )
+    from ssmjax.selection import Selection, select_modes
+    from ssmjax.system import Forcing, System
 
 __version__ = _version("ssmjax")
 

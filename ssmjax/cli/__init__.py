@@ -1,5 +1,6 @@
 """The `ssmjax` command. Its flags and its files are described in docs/command-line.md."""
 
+import atexit
 import gc
 import os
 import sys
@@ -21,8 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, by default on `sys.argv`, and return its exit status."""
     if arguments is None:
         # The process is ours. Tracing makes many objects, and each collection would visit again
-        # all that the imports made.
+        # all that the imports made. Those at the exit would free only what the system frees anyway.
         gc.freeze()
+        atexit.register(gc.freeze)
         gc.set_threshold(100_000)
         arguments = sys.argv[1:]
     options = parse(arguments)

@@ -15,9 +15,13 @@ def _finer(nodes: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " points"]:
 
 
 def _cubic(nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray, at: np.ndarray) -> np.ndarray:
-    from scipy.interpolate import CubicHermiteSpline  # Slow to import, and seldom needed.
-
-    return CubicHermiteSpline(nodes, values, slopes)(at)
+    """Hermite's interpolation along the first axis. SciPy's takes a fifth of a second to import."""
+    left = np.searchsorted(nodes[1:-1], at)
+    length = np.diff(nodes)[left]
+    t = (at - nodes[left]) / length
+    weights = (1 + 2 * t) * (1 - t) ** 2, (3 - 2 * t) * t**2, t * (1 - t) ** 2, (t - 1) * t**2
+    ends = values[left].T, values[left + 1].T, length * slopes[left].T, length * slopes[left + 1].T
+    return np.sum([weight * end for weight, end in zip(weights, ends, strict=True)], axis=0).T
 
 
 def _by_element(mesh: Geometry, q: Float[np.ndarray, " n"]) -> np.ndarray:

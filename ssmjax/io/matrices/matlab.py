@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from ssmjax.errors import InputError
@@ -76,11 +75,13 @@ def _fields(data: bytes, order: str) -> Iterator[bytes]:
 
 
 def _load(path: Path, start: int, length: int, name: str) -> Any:
+    from scipy.io import loadmat  # Slow to import, and few runs need it.
+
     with open(path, "rb") as file:
         header = file.read(_HEADER)
         file.seek(start)
         alone = io.BytesIO(header + file.read(length))
-    return scipy.io.loadmat(alone, spmatrix=False)[name]
+    return loadmat(alone, spmatrix=False)[name]
 
 
 def _version_5(path: Path, order: str) -> Named:
