@@ -26,7 +26,7 @@ def slab(mesh):
 
 def size_case(bricks):
     build, system = seconds(lambda: slab(sj.models.box(SLAB, bricks)))
-    factor, pencil = seconds(lambda: with_pencil(lambda p: p, None, system.mass, system.stiffness))
+    factor, pencil = seconds(lambda: with_pencil(lambda p: p, None, system.M, system.K))
     modes, _ = seconds(lambda: sj.modal_basis(system, 10))
     loads = np.ones((system.size, 8))
     one, many = (seconds(lambda b=b: pencil.solve(b))[0] for b in (loads[:, 0], loads))

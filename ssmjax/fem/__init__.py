@@ -34,5 +34,4 @@ from ssmjax.fem.parameters import (
 from ssmjax.fem.solid import Kind, SolidCell, at_gauss_points, nodal_masses, strains, velocities
 from ssmjax.fem.solid_nodes import SolidNodes
 from ssmjax.fem.supports import held_dofs, report_loose_parts
-from ssmjax.fem.tangents import measured_from, structure_of, tangent
 from ssmjax.fem.topology import Raised, raise_order, require_distinct_cells, with_prisms_upright

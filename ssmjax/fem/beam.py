@@ -137,7 +137,11 @@ def _pressure(beam: BeamNodes, sign: int) -> Float[Array, " n"]:
 class ExactBeamForce(Force):
     """The force of a beam at any rotation, less its linear part. It is not a polynomial."""
 
-    mesh: BeamNodes
+    nodes: BeamNodes
+
+    @property
+    def mesh(self) -> BeamNodes:
+        return self.nodes
 
     @full_precision
     def __call__(

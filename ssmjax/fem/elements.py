@@ -1,5 +1,6 @@
 """The nonlinear force of a finite-element mesh, derived from one element's strain energy."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,15 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int, PyTree
 
 from ssmjax.fem.limits import Limit
-from ssmjax.forces import Force, directional_derivative
-from ssmjax.numerics import full_precision
+from ssmjax.forces import Derive, Entries, Force, Split, directional_derivative
+from ssmjax.numerics import Dense, Operator, Sparse, concrete, full_precision, kernel, on_device
 
 # An element's energy, given as a vector of which it is half the squared length.
 EnergyTerms = Callable[[Float[Array, " local"], PyTree], Float[Array, " terms"]]
 
+Vector = Float[Array, " n"]
 # Elements are taken in chunks that hold about this many numbers, which bounds the memory.
 _CHUNK_ENTRIES = 2**19
 
@@ -97,7 +100,11 @@ class ElementForce(Force):
     strains: EnergyTerms = eqx.field(static=True)
     properties: PyTree
     dofs: Int[Array, "elements local"]
-    mesh: Nodes
+    nodes: Nodes
+
+    @property
+    def mesh(self) -> Nodes:
+        return self.nodes
 
     @full_precision
     def __call__(
@@ -156,3 +163,120 @@ class ElementForce(Force):
             mixed + mixed.swapaxes(0, 1) + mixed.swapaxes(0, 2),
             (square + square.swapaxes(1, 2) + square.swapaxes(1, 3)) * (2 / 3),
         )
+
+    def derivative(self, derive: Derive, directions: Float[Array, "d n"]) -> Vector:
+        # From the energy there are two derivatives fewer to trace than from the force.
+        def one_element(local: Float[Array, "local d"], properties: PyTree) -> Array:
+            force = jax.grad(lambda x: jnp.sum(self.strains(x, properties) ** 2) / 2)
+            return derive(force, local.T)
+
+        def add(total: Array, properties: PyTree, dofs: Array) -> Array:
+            return total.at[dofs].add(jax.vmap(one_element)(padded[dofs], properties))
+
+        padded = jnp.pad(directions.T, ((0, 1), (0, 0)))
+        total, entries = jnp.zeros_like(padded[:, 0]), 64 * self.dofs.shape[1]
+        size = directions.shape[1]
+        return sum_over_elements(add, total, self.properties, self.dofs, size, entries)[:-1]
+
+    def entries(
+        self, stiffness: Operator, at: Vector | None = None, earlier: Entries = None
+    ) -> Entries:
+        if earlier is not None or not stiffness.is_sparse:
+            return earlier
+        return _layout(self.dofs, stiffness.matrix)
+
+    def tangent(self, q: Vector, entries: Entries) -> Operator:
+        return _as_operator(_element_slope(self, q, entries), entries, len(q))
+
+    def split(
+        self,
+        mass: Operator,
+        stiffness: Operator,
+        viscous: bool,
+        centre: Vector | None = None,
+        entries: Entries = None,
+    ) -> Split:
+        if centre is None:
+            return Split(self)
+        # Of the energy |e0 + e|^2 / 2, the part e0 . e is quadratic, and so belongs to the matrix.
+        local, slope = _element_parts(self, centre, entries)
+        moved = dataclasses.replace(
+            self, strains=Shifted(self.strains), properties=(self.properties, local)
+        )
+        return Split(moved, _as_operator(slope, entries, len(centre)))
+
+
+class SlopeLayout(eqx.Module):
+    """Where a mesh's element matrices go in a sparse one. Past the end is nowhere."""
+
+    indices: Int[Array, "entries 2"]
+    slots: Int[Array, "elements local local"]
+
+
+def _layout(dofs: Int[Array, "elements local"], stiffness: Any) -> SlopeLayout:
+    """The stiffness's own entries if they are known to serve, and otherwise one for each."""
+    size, known, stored = stiffness.shape[0], concrete(dofs), concrete(stiffness.indices)
+    if known is not None and stored is not None:
+        keys = stored[:, 0] * np.int64(size + 1) + stored[:, 1]
+        order = np.argsort(keys, kind="stable").astype(np.int32)
+        wanted = known[:, :, None] * np.int64(size + 1) + known[:, None, :]
+        slots = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+        free = (known < size)[:, :, None] & (known < size)[:, None, :]
+        if np.all((keys[slots] == wanted) | ~free):
+            return SlopeLayout(stiffness.indices, on_device(np.where(free, slots, len(keys))))
+    pairs = jnp.stack(jnp.broadcast_arrays(dofs[:, :, None], dofs[:, None, :]), axis=-1)
+    count, inside = pairs.size // 2, (pairs < size).all(axis=-1)
+    own = jnp.where(inside, jnp.arange(count).reshape(inside.shape), count)
+    return SlopeLayout(jnp.minimum(pairs, size - 1).reshape(count, 2), own)
+
+
+def _element_slope(force: ElementForce, q: Vector, layout: SlopeLayout | None) -> Array:
+    @jax.vmap
+    def change(local: Array, properties: PyTree) -> Float[Array, "local local"]:
+        def strains(x: Array) -> Array:
+            return force.strains(x, properties)
+
+        rest = jnp.zeros_like(local)
+        before, now = jax.jacfwd(strains)(rest), jax.jacfwd(strains)(local)
+        geometric = jax.hessian(lambda x: strains(x) @ strains(local))(rest)
+        return now.T @ now - before.T @ before + geometric
+
+    size, dofs = len(q), force.dofs
+    elements = jnp.pad(q, (0, 1))[dofs], force.properties
+    if layout is None:
+        total = jnp.zeros((size, size), q.dtype)
+        return total.at[dofs[:, :, None], dofs[:, None, :]].add(change(*elements), mode="drop")
+
+    def add(total: Array, elements: PyTree, slots: Array) -> Array:
+        return total.at[slots].add(change(*elements), mode="drop")
+
+    count, entries = len(layout.indices), 8 * dofs.shape[1] ** 2
+    values = sum_over_elements(
+        add, jnp.zeros(count, q.dtype), elements, layout.slots, count, entries
+    )
+    return values
+
+
+@dataclasses.dataclass(frozen=True)
+class Shifted:
+    """`e(x0 + x) - e(x0)`, for properties that are the original ones and each element's `x0`."""
+
+    strains: EnergyTerms
+
+    def __call__(self, x: Float[Array, " local"], properties: PyTree) -> Float[Array, " terms"]:
+        original, centre = properties
+        return self.strains(centre + x, original) - self.strains(centre, original)
+
+
+@kernel
+def _element_parts(
+    force: ElementForce, centre: Vector, layout: SlopeLayout | None
+) -> tuple[Array, ...]:
+    slope = _element_slope(force, centre, layout)
+    return jnp.pad(centre, (0, 1))[force.dofs], slope
+
+
+def _as_operator(values: Array, layout: SlopeLayout | None, size: int) -> Operator:
+    if layout is None:
+        return Dense(values)
+    return Sparse(BCOO((values, layout.indices), shape=(size, size)))

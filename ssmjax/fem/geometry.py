@@ -67,7 +67,7 @@ def geometry(system: Any, caller: str) -> Geometry:
             f"`{caller}` takes a System, not a {type(system).__name__}. Pass what `models.solid`, "
             "`models.beam` or `models.panel` returned: the result serves its reduced models too."
         )
-    mesh = getattr(system.force, "mesh", None)
+    mesh = system.force.mesh
     if not isinstance(mesh, Geometry):
         raise InputError(
             f"`{caller}` needs a mesh, and this system has no elements: it is only matrices and a "

@@ -66,5 +66,5 @@ class Limit(eqx.Module):
 
 def limit_of(system: Any) -> Limit | None:
     """The limit of a system's elements, if they have one."""
-    mesh = getattr(system.force, "mesh", None)
+    mesh = system.force.mesh
     return None if mesh is None else mesh.limit_within(system)

@@ -48,7 +48,7 @@ class LinearDamping(Limit):
         """The motion's squared length by the stiffness at rest, by true strains and by the mass."""
 
     def within(self, system: System) -> Limit | None:
-        law = system.damping if isinstance(system.damping, Rayleigh) else system.former_damping
+        law = system.C.rayleigh
         if law is None or (known := concrete(law.stiffness)) is None or not known.any():
             return None
         return replace(self, equilibrium=system.equilibrium, law=law)

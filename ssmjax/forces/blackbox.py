@@ -1,6 +1,7 @@
 """A nonlinear force that JAX cannot trace."""
 
 import copy
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,27 +9,37 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.forces.force import Force
+from ssmjax.forces.force import Entries, Force, Split
 from ssmjax.forces.identification import identify
+from ssmjax.forces.polynomial import Polynomial
 from ssmjax.forces.sampling import Sampler, Vector
 from ssmjax.numerics import (
-    Matrix,
+    HostMatrix,
+    MatrixLike,
+    Operator,
+    Pattern,
+    ScalarLike,
+    as_matrix,
+    find_pattern,
     is_eager,
     is_traced,
     on_device,
-    on_host,
+    operator,
+    probe,
     real_scalar,
     require_positive,
 )
 
 # This many modes take 50,000 evaluations, and their cubic tensor takes 134 MB.
 MAX_MODES = 64
+# A row of the slope that differences miss by more than this has entries beyond the stiffness's.
+_ROW_ERROR = 1e-6
 
 
-def _require_untraced(*values: Any) -> None:
+def _require_untraced(*values: PyTree) -> None:
     if is_traced(values) or not is_eager():
         raise InputError(
             "JAX cannot trace or differentiate a BlackBox. Build the system and call `project` "
@@ -36,12 +47,12 @@ def _require_untraced(*values: Any) -> None:
         )
 
 
-def _positive(value: Any, name: str) -> float:
+def _positive(value: ScalarLike, name: str) -> float:
     require_positive(real_scalar(value, name), name)
-    return float(value)
+    return float(np.asarray(value))
 
 
-def _checked(function: Callable[..., Any], q: Vector) -> Vector:
+def _checked(function: Callable[[Vector], MatrixLike], q: Vector) -> Vector:
     # Copies, as finite-element codes often overwrite their argument or reuse their result.
     result = function(q.copy())
     force = np.array(result.toarray() if hasattr(result, "toarray") else result)
@@ -72,7 +83,7 @@ class BlackBox(Force):
     0.5
     """
 
-    function: Callable[..., Any] = eqx.field(static=True)
+    function: Callable[[Vector], Vector] = eqx.field(static=True)
     includes_stiffness: bool = eqx.field(static=True)
     amplitude: float | None = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
@@ -80,11 +91,11 @@ class BlackBox(Force):
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[[Vector], MatrixLike],
         *,
         includes_stiffness: bool = False,
-        amplitude: Any = None,
-        tolerance: Any = 1e-6,
+        amplitude: ScalarLike | None = None,
+        tolerance: ScalarLike = 1e-6,
     ):
         try:
             inspect.signature(function).bind(None)
@@ -102,12 +113,11 @@ class BlackBox(Force):
         self.tolerance = _positive(tolerance, "tolerance")
         self._sampler = None
 
-    def on_structure(self, mass: Matrix, stiffness: Matrix) -> "BlackBox":
-        """A copy that knows the system's matrices, and has been checked at rest."""
+    def in_system(self, mass: Operator, stiffness: Operator) -> "BlackBox":
         _require_untraced(mass, stiffness)
-        return self._with_matrices(on_host(mass), on_host(stiffness))
+        return self._with_matrices(mass.on_host(), stiffness.on_host())
 
-    def _with_matrices(self, mass: Any, linear: Any) -> "BlackBox":
+    def _with_matrices(self, mass: HostMatrix, linear: HostMatrix) -> "BlackBox":
         def nonlinear(q: Vector) -> Vector:
             return self.function(q) - linear @ q if self.includes_stiffness else self.function(q)
 
@@ -140,13 +150,10 @@ class BlackBox(Force):
         evaluate = self.function if alone else self._bound().evaluate
         return on_device(evaluate(np.array(q, np.float64)))
 
-    @property
-    def steps(self) -> Vector:
-        return self._bound().steps
-
-    def slope_along(self, q: Vector, direction: Vector, *, exact: bool = True) -> Vector:
+    def _slope_along(self, q: Vector, direction: Vector, *, exact: bool = True) -> Vector:
         """By central differences: two evaluations, or four that are `exact` for a cubic."""
-        sampler, reach = self._bound(), np.abs(direction / self.steps).max()
+        sampler = self._bound()
+        reach = np.abs(direction / sampler.steps).max()
         if reach == 0:
             return np.zeros(len(q))
 
@@ -158,16 +165,41 @@ class BlackBox(Force):
             return difference(1e-2 / reach)
         return (4 * difference(1 / reach) - difference(2 / reach)) / 3
 
-    def measured_from(self, centre: Vector, slope: Any) -> "BlackBox":
-        """The force at `centre + q`, less its value and this slope at `centre`."""
-        sampler = self._bound()
-        constant = sampler(centre)
+    def entries(
+        self, stiffness: Operator, at: Array | None = None, earlier: Entries = None
+    ) -> Pattern:
+        if earlier is not None:  # A polynomial has the same entries everywhere.
+            return earlier
+        guess = scipy.sparse.csr_array(stiffness.on_host()) != 0
+        point = self._bound().steps * np.asarray(probe(stiffness.size, float))
+        return find_pattern(functools.partial(self._slope_along, point), guess, _ROW_ERROR)
+
+    def _slope(self, q: Array, pattern: Pattern, exact: bool) -> scipy.sparse.csr_array:
+        return pattern.on_host(functools.partial(self._slope_along, np.asarray(q), exact=exact))
+
+    def tangent(self, q: Array, entries: Entries) -> Operator:
+        return operator(as_matrix(self._slope(q, entries, exact=False), "The black box's slope"))
+
+    def split(
+        self,
+        mass: Operator,
+        stiffness: Operator,
+        viscous: bool,
+        centre: Array | None = None,
+        entries: Entries = None,
+    ) -> Split:
+        if centre is None:
+            return Split(self)
+        slope = self._slope(centre, entries, exact=True)
+        slope, sampler, point = (slope + slope.T) / 2, self._bound(), np.asarray(centre, float)
+        constant = sampler(point)
         moved = BlackBox(
-            lambda q: sampler.evaluate(centre + q) - constant - slope @ q,
+            lambda q: sampler.evaluate(point + q) - constant - slope @ q,
             amplitude=self.amplitude,
             tolerance=self.tolerance,
         )
-        return moved._with_matrices(sampler.mass, sampler.stiffness + slope)
+        elastic = operator(as_matrix(slope, "The black box's slope").astype(mass.dtype))
+        return Split(moved._with_matrices(sampler.mass, sampler.stiffness + slope), elastic)
 
     def _tensors(self, shapes: Array, onto: Array, degree: int) -> list[Array]:
         _require_untraced(shapes, onto)
@@ -194,3 +226,6 @@ class BlackBox(Force):
     ) -> tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]:
         quadratic, cubic = self._tensors(shapes, shapes, 3)
         return quadratic, cubic
+
+    def project(self, shapes: Float[Array, "n m"], most: int) -> Force:
+        return Polynomial.of(*self.reduced_tensors(shapes))

@@ -1,68 +1,55 @@
-"""What every nonlinear force can do."""
+"""What every nonlinear force can do. The algorithms use this, and never ask for its kind."""
 
 import abc
-import itertools
+import functools
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.numerics import concrete, full_precision, nan_unless
+from ssmjax.forces.taylor import directional_derivative, taylor_tensor  # noqa: F401 TWIN
+from ssmjax.numerics import Operator, cast, concrete, matrix_of, nan_unless
 
-# Derivatives are taken in chunks of about this many numbers, which bounds their memory.
-_CHUNK_ENTRIES = 2**19
-
-
-def directional_derivative(
-    function: Callable[[Array], Array], point: Array, *directions: Array
-) -> Array:
-    """The mixed derivative of `function` at `point`, once along each direction."""
-    if not directions:
-        return function(point)
-    *rest, last = directions
-    return jax.jvp(lambda x: directional_derivative(function, x, *rest), (point,), (last,))[1]
+Vector = Float[Array, " n"]
+Tensors = tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]
+# What users may pass as a force: any JAX function of `(q, v)`, as each of our own forces is.
+ForceLike: TypeAlias = Callable[[Array, Array], ArrayLike]
+# Takes a function of `q` and some directions to a derivative at rest, of order two or more.
+Derive = Callable[[Callable[[Array], Array], Array], Array]
+# Where a force's sparse slope has entries, in a form of its own choice. None if it is dense.
+Entries: TypeAlias = PyTree
 
 
-@full_precision
-def taylor_tensor(
-    function: Callable[[Array], Array],
-    directions: Float[Array, "d *point"],
-    onto: Float[Array, "n k"],
-    degree: int,
-) -> Float[Array, "k ..."]:
-    """The symmetric coefficients of that degree in `x -> onto' function(sum x_i direction_i)`.
+class Split(NamedTuple):
+    """A force without its slopes at rest, and those slopes, which belong to the matrices."""
 
-    Each distinct entry costs one nested `jvp`, and nothing of size n x n is formed.
-    """
-    count = len(directions)
-    distinct = np.array(list(itertools.combinations_with_replacement(range(count), degree)))
-    lookup = np.zeros((count,) * degree, np.int32)
-    for order in itertools.permutations(range(degree)):
-        lookup[tuple(distinct[:, order].T)] = np.arange(len(distinct))
-
-    def entry(indices: Array) -> Array:
-        origin = jnp.zeros_like(directions[0])
-        return directional_derivative(function, origin, *directions[indices]) @ onto
-
-    # Equal chunks spare the compiler a second copy of the loop's body for the remainder.
-    chunks = -(-len(distinct) // max(1, _CHUNK_ENTRIES // (16 * len(onto))))
-    padded = np.resize(distinct.astype(np.int32), (chunks, -(-len(distinct) // chunks), degree))
-    if chunks == 1:
-        entries = jax.vmap(entry)(padded[0])
-    else:
-        entries = jax.lax.map(jax.checkpoint(jax.vmap(entry)), padded).reshape(-1, onto.shape[1])
-    return entries.T[:, lookup] / float(np.prod(range(1, degree + 1)))
+    force: "Force"
+    stiffness: Operator | None = None
+    damping: Operator | None = None
 
 
 class Force(eqx.Module):
-    """A force `S(q, v)` that is zero at rest. In a `System` its slope there is, too."""
+    """The paper's `S(q, q')`, or one term of it. In a `System` it is flat at rest.
+
+    A kind of force defines `__call__`, and the properties in which it differs from a smooth
+    function of `q`. The other methods then work, and it overrides those that it can do faster.
+    The forces that the defaults return are themselves kinds of this, hence the late imports.
+    """
 
     @abc.abstractmethod
-    def __call__(self, q: Float[Array, " n"], v: Float[Array, " n"]) -> Float[Array, " n"]: ...
+    def __call__(self, q: Vector, v: Vector) -> Vector: ...
+
+    def __add__(self, other: ForceLike) -> "Force":
+        from ssmjax.forces.sums import Sum
+
+        return Sum(self, other)
+
+    __radd__ = __add__
 
     @property
     def uses_velocity(self) -> bool:
@@ -70,7 +57,7 @@ class Force(eqx.Module):
 
     @property
     def is_traceable(self) -> bool:
-        """Whether JAX can call it. If not, the two methods below are called outside `jit`."""
+        """Whether JAX can call it. If not, its methods are called outside `jit`."""
         return True
 
     @property
@@ -93,6 +80,41 @@ class Force(eqx.Module):
         """False if a kink, a jump or a slope is left at rest. A Taylor series misses those."""
         return True
 
+    @property
+    def may_be_linear(self) -> tuple[bool, bool] | None:
+        """Whether it may have a slope at rest, in `q` and in `v`. None if it needs no check."""
+        return None
+
+    @property
+    def moved_viscous_slope(self) -> bool:
+        """Whether a slope in `v` went from it into the damping, as smooth friction's does."""
+        return False
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether its numbers may come from a file with few digits, and so lack a potential."""
+        return False
+
+    @property
+    def has_cheap_jacobian(self) -> bool:
+        """Whether `linearized` costs about as much as one evaluation."""
+        return False
+
+    @property
+    def mesh(self) -> eqx.Module | None:
+        """The structure whose elements exert it, if there is one."""
+        return None
+
+    @property
+    def tensors(self) -> Tensors | None:
+        """Its dense quadratic and cubic tensors in `q`, if those are all that it holds."""
+        return None
+
+    @property
+    def programs(self) -> tuple["Force", ...]:
+        """Its terms that were traced from a function, and so have a fixed dtype."""
+        return ()
+
     def require_flat_at_rest(self, caller: str) -> None:
         """For what needs Taylor coefficients. Under `jit`, use `is_flat_at_rest` to give NaN."""
         if (flat := concrete(self.is_flat_at_rest)) is not None and not flat:
@@ -104,6 +126,57 @@ class Force(eqx.Module):
                 "take any force."
             )
 
+    def in_system(self, mass: Operator, stiffness: Operator) -> "Force":
+        """The same force, checked against these matrices and in their dtype."""
+        return cast(self, mass.dtype)
+
+    def faults_at_rest(self, mass: Operator, stiffness: Operator) -> Bool[ArrayLike, " faults"]:
+        """What `System` would have refused or mended, had it known the values."""
+        from ssmjax.forces.remainder import faults_of
+
+        return np.zeros(1, bool) if self.may_be_linear is None else faults_of(self, mass, stiffness)
+
+    def split(
+        self,
+        mass: Operator,
+        stiffness: Operator,
+        viscous: bool,
+        centre: Vector | None = None,
+        entries: Entries = None,
+    ) -> Split:
+        """Take out the slope at rest in `q`, and if `viscous` that in `v`.
+
+        Given a `centre`, rest is moved there, and the force's value there is taken out too.
+        """
+        from ssmjax.forces.remainder import split_at_rest
+
+        if centre is None and self.may_be_linear is None:
+            return Split(self)
+        return split_at_rest(self, mass, stiffness, viscous, centre)
+
+    def entries(
+        self, stiffness: Operator, at: Vector | None = None, earlier: Entries = None
+    ) -> Entries:
+        """Where `tangent` has entries beside this stiffness: those at `at`, and `earlier` ones."""
+        from ssmjax.forces.slopes import entries_of
+
+        return entries_of(self, stiffness, at, earlier) if stiffness.is_sparse else None
+
+    def tangent(self, q: Vector, entries: Entries) -> Operator:
+        """The derivative by `q`, with no velocity."""
+        from ssmjax.forces.slopes import slope_along
+
+        return matrix_of(functools.partial(slope_along, self, q, 0), q, entries)
+
+    def linearized(self, q: Vector) -> tuple[Vector, Float[Array, "n n"]]:
+        """The value and the dense Jacobian of a small force that does not use the velocity."""
+        jacobian, value = jax.jacfwd(lambda x: (self(x, x),) * 2, has_aux=True)(q)
+        return value, jacobian
+
+    def derivative(self, derive: Derive, directions: Float[Array, "d n"]) -> Vector:
+        """`derive(S, directions)`, with `S` as a function of `q` alone."""
+        return derive(lambda q: self(q, jnp.zeros_like(q)), directions)
+
     def coefficients(
         self, shapes: Float[Array, "n m"], onto: Float[Array, "n k"], degree: int
     ) -> Float[Array, "k ..."]:
@@ -111,11 +184,21 @@ class Force(eqx.Module):
         tensor = taylor_tensor(lambda q: self(q, jnp.zeros_like(q)), shapes.T, onto, degree)
         return tensor if self.is_flat_at_rest is True else nan_unless(self.is_flat_at_rest, tensor)
 
-    def reduced_tensors(
-        self, shapes: Float[Array, "n m"]
-    ) -> tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]:
+    def reduced_tensors(self, shapes: Float[Array, "n m"]) -> Tensors:
         """The quadratic and cubic tensors of `x -> shapes' S(shapes x, 0)`."""
         return self.coefficients(shapes, shapes, 2), self.coefficients(shapes, shapes, 3)
+
+    def project(self, shapes: Float[Array, "n m"], most: int) -> "Force":
+        """`shapes' S(shapes x, shapes x')`: as tensors if it is cubic, up to `most` shapes."""
+        from ssmjax.forces.projection import ProjectedForce, as_tensors
+
+        if self.is_cubic and shapes.shape[1] <= most:
+            return as_tensors(self, shapes)
+        return ProjectedForce(self, shapes)
+
+
+def _forwarded(name: str) -> property:
+    return property(lambda wrapper: getattr(wrapper.force, name))
 
 
 class Wrapper(Force):
@@ -123,18 +206,10 @@ class Wrapper(Force):
 
     force: Force
 
-    @property
-    def uses_velocity(self) -> bool:
-        return self.force.uses_velocity
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.force.is_smooth
-
-    @property
-    def has_jumps(self) -> bool:
-        return self.force.has_jumps
-
-    @property
-    def is_flat_at_rest(self) -> bool | Bool[Array, ""]:
-        return self.force.is_flat_at_rest
+    uses_velocity = _forwarded("uses_velocity")
+    is_smooth = _forwarded("is_smooth")
+    has_jumps = _forwarded("has_jumps")
+    is_flat_at_rest = _forwarded("is_flat_at_rest")
+    moved_viscous_slope = _forwarded("moved_viscous_slope")
+    is_rounded = _forwarded("is_rounded")
+    programs = _forwarded("programs")

@@ -1,8 +1,9 @@
 """Quadratic and cubic forces given by their tensors."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -10,8 +11,19 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
 
 from ssmjax.errors import InputError
-from ssmjax.forces.force import Force
-from ssmjax.numerics import concrete, full_precision, on_device, real_array
+from ssmjax.forces.force import Force, Tensors, Vector
+from ssmjax.forces.taylor import taylor_tensor
+from ssmjax.numerics import (
+    AnyArray,
+    MatrixLike,
+    Operator,
+    RealLike,
+    concrete,
+    full_precision,
+    kernel,
+    on_device,
+    real_array,
+)
 
 
 class SparseTensor(eqx.Module):
@@ -23,9 +35,12 @@ class SparseTensor(eqx.Module):
 
 
 Tensor = Float[Array, "n n ..."] | SparseTensor
+TensorLike: TypeAlias = MatrixLike | SparseTensor | None
 
 
-def _from_subscripts(indices: Any, values: Any, order: int, name: str, size: int | None) -> Tensor:
+def _from_subscripts(
+    indices: Any, values: RealLike, order: int, name: str, size: int | None
+) -> Tensor:
     values = real_array(values, name)
     known = concrete(indices)
     indices = indices if known is None else known
@@ -52,7 +67,8 @@ def _as_tensor(value: Any, order: int, name: str) -> Tensor | None:
     size = value.shape[0] if value.shape else 0
     if sparse and value.shape == (size, size ** (order - 1)):
         value = scipy.sparse.coo_array(value).reshape((size,) * order)
-    if value.shape != (size,) * order:
+    of_state = isinstance(value, jax.Array) and value.shape == (size, *[2 * size] * (order - 1))
+    if value.shape != (size,) * order and not of_state:
         raise InputError(
             f"{name} has shape {value.shape}. Pass {order} axes, each as long as the number of "
             "DOFs, or a tuple (subscripts, values)."
@@ -67,12 +83,18 @@ def _as_tensor(value: Any, order: int, name: str) -> Tensor | None:
     return value
 
 
-def _contract(tensor: Tensor, q: Float[Array, " n"]) -> Float[Array, " n"]:
+def _takes_velocity(tensor: Tensor) -> bool:
+    return not isinstance(tensor, SparseTensor) and tensor.shape[-1] > tensor.shape[0]
+
+
+def _contract(tensor: Tensor, q: Vector, v: Vector | None) -> Vector:
     if isinstance(tensor, SparseTensor):
         terms = tensor.values
         for column in tensor.indices.T[1:]:
             terms = terms * q[column]
         return jnp.zeros(q.shape, terms.dtype).at[tensor.indices[:, 0]].add(terms)
+    if _takes_velocity(tensor):
+        q = jnp.append(q, jnp.zeros_like(q) if v is None else jnp.asarray(v))
     while tensor.ndim > 1:
         tensor = tensor @ q
     return tensor
@@ -83,7 +105,8 @@ class Polynomial(Force):
 
     A tensor need not be symmetric. It is a dense array, a JAX `BCOO`, a SciPy `coo_array`, a
     SciPy matrix unfolded to shape `(n, n**2)` or `(n, n**3)`, or a tuple `(subscripts, values)`
-    with one row of subscripts, from 0, for each value.
+    with one row of subscripts, from 0, for each value. A dense tensor whose later axes have
+    length `2 n` holds velocities too: it acts on `q` followed by `v`.
 
     >>> duffing = Polynomial(cubic=([[0, 0, 0, 0]], [0.5]))
     >>> float(duffing(jnp.array([2.0]))[0])
@@ -93,23 +116,53 @@ class Polynomial(Force):
     quadratic: Tensor | None
     cubic: Tensor | None
 
-    def __init__(self, quadratic: Any = None, cubic: Any = None):
+    def __init__(self, quadratic: TensorLike = None, cubic: TensorLike = None):
         self.quadratic = _as_tensor(quadratic, 3, "The quadratic tensor")
         self.cubic = _as_tensor(cubic, 4, "The cubic tensor")
 
+    @staticmethod
+    def of(quadratic: Array, cubic: Array) -> "Polynomial":
+        """From computed tensors, in which NaN marks an earlier failure and is no bad input."""
+        both = quadratic, cubic
+        return eqx.tree_at(
+            lambda p: (p.quadratic, p.cubic), Polynomial(), both, is_leaf=lambda x: x is None
+        )
+
+    @property
+    def _present(self) -> list[Tensor]:
+        return [tensor for tensor in (self.quadratic, self.cubic) if tensor is not None]
+
     @full_precision
-    def __call__(
-        self, q: Float[Array, " n"], v: Float[Array, " n"] | None = None
-    ) -> Float[Array, " n"]:
+    def __call__(self, q: Vector, v: Vector | None = None) -> Vector:
         q = jnp.asarray(q)
-        terms = (_contract(t, q) for t in (self.quadratic, self.cubic) if t is not None)
-        return sum(terms, jnp.zeros_like(q))
+        return sum((_contract(tensor, q, v) for tensor in self._present), jnp.zeros_like(q))
+
+    @property
+    def uses_velocity(self) -> bool:
+        return any(map(_takes_velocity, self._present))
 
     @property
     def is_cubic(self) -> bool:
+        return not self.uses_velocity
+
+    @property
+    def is_rounded(self) -> bool:
         return True
 
-    def require_size(self, size: int) -> None:
+    @property
+    def tensors(self) -> Tensors | None:
+        quadratic, cubic = self.quadratic, self.cubic
+        if self.is_cubic and isinstance(quadratic, AnyArray) and isinstance(cubic, AnyArray):
+            return quadratic, cubic
+        return None
+
+    def project(self, shapes: Float[Array, "n m"], most: int) -> Force:
+        if self.uses_velocity and 2 * shapes.shape[1] <= most:
+            return Polynomial.of(*_state_tensors(self, shapes))
+        return super().project(shapes, most)
+
+    def in_system(self, mass: Operator, stiffness: Operator) -> Force:
+        size = mass.size
         for name, tensor in (("quadratic", self.quadratic), ("cubic", self.cubic)):
             if tensor is None:
                 continue
@@ -125,3 +178,16 @@ class Polynomial(Force):
                     f"The {name} tensor has subscript {indices.max()}, out of range for {size} "
                     "DOFs. Subscripts start at 0: subtract 1 from MATLAB's."
                 )
+        return super().in_system(mass, stiffness)
+
+
+def state_directions(shapes: Float[Array, "n m"]) -> Float[Array, "x 2 n"]:
+    """The physical `(q, v)` along each coordinate of the paper's `x = (xi, xi')`."""
+    directions = jnp.einsum("ab,nm->ambn", jnp.eye(2, dtype=shapes.dtype), shapes)
+    return directions.reshape(-1, 2, len(shapes))
+
+
+@kernel
+def _state_tensors(force: Force, shapes: Float[Array, "n m"]) -> list[Array]:
+    directions = state_directions(shapes)
+    return [taylor_tensor(lambda x: force(*x), directions, shapes, degree) for degree in (2, 3)]

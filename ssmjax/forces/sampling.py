@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError
+from ssmjax.numerics import HostMatrix
 
 Vector = Float[np.ndarray, " n"]
 
@@ -33,7 +33,11 @@ class Sampler:
     """
 
     def __init__(
-        self, function: Callable[..., Any], mass: Any, stiffness: Any, largest: float | None
+        self,
+        function: Callable[[Vector], Vector],
+        mass: HostMatrix,
+        stiffness: HostMatrix,
+        largest: float | None,
     ):
         self.function, self.largest, self.evaluations = function, largest, 0
         self.mass, self.stiffness = mass.astype(np.float64), stiffness.astype(np.float64)

@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.forces import Force, directional_derivative
+from ssmjax.forces import Force, directional_derivative, state_directions
 from ssmjax.manifold.forces import second_derivatives
-from ssmjax.modal import state_directions
 from ssmjax.numerics import detach, epsilon, host_or_kernel, kernel, namespace, probe
 
 

@@ -199,7 +199,9 @@ class Expansion:
 
     def vectors(self, order: int) -> Float[np.ndarray, "n r"]:
         """The real vectors of that order alone, without those that are zero."""
-        return principal_parts(self.solution(order).vectors[self._present(order)].T)[0]
+        return np.asarray(principal_parts(self.solution(order).vectors.T)[0])[
+            :, self._present(order)
+        ]
 
     def powers(self, order: int) -> Int[np.ndarray, "r variables"]:
         """The monomial of each of those vectors."""

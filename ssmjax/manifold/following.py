@@ -17,7 +17,7 @@ from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import expand_traced
 from ssmjax.manifold.slaves import Linearisation
 from ssmjax.modal import ModalBasis
-from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, multiply, on_device
+from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, on_device
 from ssmjax.system import System
 
 Inputs = tuple[System, ModalBasis]
@@ -46,7 +46,7 @@ def _mixtures(system: System, guides: Float[Array, "n g"], vectors: Vectors) -> 
     """The nearest in energy. The ridge leaves out what the guides span only to within rounding."""
     tops = abs(guides).max(axis=0)
     units = guides / jnp.where(tops > 0, tops, 1)[None]
-    duals = multiply(system.stiffness, units).T
+    duals = (system.K @ units).T
     gram = duals @ units
     ridge = jnp.where(gram.diagonal() > 0, epsilon(gram) ** 0.5 * gram.diagonal(), 1)
     factor = jax.scipy.linalg.lu_factor(after(guides, gram + jnp.diag(ridge)))
@@ -86,6 +86,6 @@ def following(
     """The same vectors, with that derivative if the force is one of finite elements."""
     if not is_traced((system.mass, system.stiffness, system.force)):
         return vectors
-    if getattr(system.force, "mesh", None) is None:
+    if system.force.mesh is None:
         return vectors
     return _tied((system, basis), on_device(vectors), masters=masters, order=order)

@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.fem import ElementForce, sum_over_elements
 from ssmjax.forces import Force, directional_derivative
 from ssmjax.manifold import monomials
 from ssmjax.manifold.monomials import Terms
@@ -22,25 +21,6 @@ from ssmjax.manifold.series import compose
 from ssmjax.numerics import epsilon, is_eager, is_traced, kernel, probe
 
 Rows = Float[np.ndarray, "monomials n"]
-
-
-def _derivative(
-    force: Force, derive: Callable[[Callable[[Array], Array], Array], Array], directions: Array
-) -> Float[Array, " n"]:
-    """`derive(force of q, directions)`, for a derivative of order two or more."""
-    if not isinstance(force, ElementForce):
-        return derive(lambda q: force(q, jnp.zeros_like(q)), directions)
-
-    # From the energy there are two derivatives fewer to trace than from the force.
-    def one_element(local: Float[Array, "local directions"], properties: Any) -> Array:
-        return derive(jax.grad(lambda x: jnp.sum(force.strains(x, properties) ** 2) / 2), local.T)
-
-    def add(total: Array, properties: Any, dofs: Array) -> Array:
-        return total.at[dofs].add(jax.vmap(one_element)(padded[dofs], properties))
-
-    padded = jnp.pad(directions.T, ((0, 1), (0, 0)))
-    total, entries = jnp.zeros_like(padded[:, 0]), 64 * force.dofs.shape[1]
-    return sum_over_elements(add, total, force.properties, force.dofs, len(total) - 1, entries)[:-1]
 
 
 def _chunk(size: int) -> int:
@@ -54,7 +34,7 @@ def _second(force: Force, pair: Float[Array, "2 2 n"]) -> Float[Array, " n"]:
 
     if force.uses_velocity:
         return at_rest(lambda state: force(*state), pair)
-    return _derivative(force, at_rest, pair[:, 0])
+    return force.derivative(at_rest, pair[:, 0])
 
 
 @kernel
@@ -94,7 +74,7 @@ def _term(
         values = jax.jvp(second, (jnp.zeros_like(along[2]),), (along[2],))
         return weights[0] * values[0] + weights[1] * values[1]
 
-    return _derivative(force, weighted, directions)
+    return force.derivative(weighted, directions)
 
 
 def _term_unless_padding(force: Force, directions: Array, weights: Array) -> Float[Array, " n"]:

@@ -1,5 +1,6 @@
 """The spectral submanifold to any order, in complex normal form."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from ssmjax.manifold.proportional import is_proportional, require_proportional
 from ssmjax.modal import (
     ModalBasis,
     Spanning,
+    Subspace,
     guard_split_groups,
     indices_and_basis,
     lowest_modes,
@@ -37,6 +39,7 @@ from ssmjax.numerics import (
     kernel,
     namespace,
     nan_unless,
+    on_device,
     probe,
     whole_number,
 )
@@ -119,14 +122,13 @@ class NormalForm(Spanning):
             )
         return _embedded(self.shapes, self._vectors, z, self.order)
 
-    def _spanning(self) -> tuple[Complex[Any, "n r"], Float[Any, " m"]]:
+    def _spanning(self) -> tuple[Complex[Array, "n r"], Subspace]:
         parts = self._vectors, self.eigenvalues
         vectors, eigenvalues = map(np.asarray, parts) if is_eager(parts) else parts
         present = above_rounding(vectors, monomials.solved_powers(len(self.masters), self.order))
-        return (vectors * present[:, None]).T, abs(eigenvalues)
-
-    def _follow(self, system: System, basis: ModalBasis, vectors: Array) -> Array:
-        return following(self.masters, self.order, system, basis, vectors)
+        follow = functools.partial(following, self.masters, self.order)
+        masters = Subspace(self.masters, self.shapes, on_device(abs(eigenvalues)), follow)
+        return (vectors * present[:, None]).T, masters
 
 
 @host_or_kernel

@@ -171,14 +171,16 @@ def _following(
     """
     own, others = jnp.ix_(masters, masters), jnp.ix_(slaves, slaves)
     modes, stiffness = known.shapes[:, masters], known.modal_stiffness[own]
-    vectors, *projected = beside_modes(system, modes, stiffness, basis.shapes[:, slaves])
+    vectors, *projected = beside_modes(
+        system.M, system.K, modes, stiffness, basis.shapes[:, slaves]
+    )
     values = jnp.diagonal(basis.modal_stiffness)[slaves]
     identity = jnp.eye(len(slaves), dtype=values.dtype)
     spectrum = Spectrum(values, identity, basis.groups[slaves], jnp.zeros_like(values))
     mixing, modal = diagonalisation(*projected, spectrum)
     shapes = basis.shapes.at[:, masters].set(modes).at[:, slaves].set(vectors @ mixing)
     modal = basis.modal_stiffness.at[own].set(stiffness).at[others].set(modal)
-    moving = make_basis(system.damping, shapes, modal, basis.groups)
+    moving = make_basis(system.C, shapes, modal, basis.groups)
     return moving.labelled(basis.ritz_labels, basis.converged)
 
 
@@ -193,7 +195,7 @@ def refined_basis(
     masters: tuple[int, ...],
     tolerance: float = 0.01,
     time_scale: Any = 1.0,
-    first_label: int | None = None,
+    first_place: int | None = None,
 ) -> ModalBasis:
     """`known`, with Ritz vectors that stand in for all the other slaves of the masters.
 
@@ -206,14 +208,14 @@ def refined_basis(
     problem = _Problem._make(
         (fixed.shapes, eigenvalues, damping, columns, forces, terms, time_scale)
     )
-    matrices = system.mass, system.stiffness
+    matrices = system.M, system.K
     if is_eager((matrices, problem)):
         ritz = with_pencil(functools.partial(_until_settled, tolerance), None, *matrices, problem)
     else:
         size = min(4 * _step(problem), system.size - len(fixed.frequencies))
         like = Ritz(doubles(size), doubles(system.size, size), doubles(size))
         ritz = with_pencil(functools.partial(_of_fixed_size, size), like, *matrices, problem)
-    basis = with_ritz(detach(system), fixed, ritz, first_label)
+    basis = with_ritz(detach(system), fixed, ritz, first_place)
     slaves = np.delete(np.arange(len(basis.frequencies), dtype=np.int32), columns)
     if not is_traced((matrices, system.damping, known)):
         return basis

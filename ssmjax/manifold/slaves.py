@@ -13,18 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ssmjax.errors import ResonanceError, warn
-from ssmjax.forces import ModalDamping, Rayleigh
-from ssmjax.modal import ModalBasis, require_known_damping
-from ssmjax.numerics import (
-    Krylov,
-    Pencil,
-    detach,
-    epsilon,
-    multiply,
-    namespace,
-    on_host,
-    with_pencil,
-)
+from ssmjax.forces import Rayleigh
+from ssmjax.modal import ModalBasis
+from ssmjax.numerics import Krylov, Pencil, detach, epsilon, namespace, with_pencil
 from ssmjax.system import System
 
 Rows = Complex[Any, "solved n"]
@@ -48,12 +39,19 @@ def divisors(
 
 def _apply(matrix: Any, rows: Rows) -> Rows:
     """A real matrix times complex rows, without making a complex copy of it."""
-    real, imaginary = (multiply(matrix, part.T).T for part in (rows.real, rows.imag))
+    real, imaginary = ((matrix @ part.T).T for part in (rows.real, rows.imag))
     return real + 1j * imaginary
 
 
 def _settle(
-    pencil: Pencil, known: Any, damping: Any, exact: bool, rates: Any, loads: Rows, motions: Rows
+    pencil: Pencil,
+    known: Any,
+    damping: Any,
+    matrix: Any,
+    exact: bool,
+    rates: Any,
+    loads: Rows,
+    motions: Rows,
 ) -> Rows:
     """The Galerkin solution beyond the known modes. Damping acts on `motions` as a further load."""
     space = Krylov(pencil, known, np.vstack([loads.real, loads.imag]).T)
@@ -67,14 +65,11 @@ def _settle(
         space.grow(space.size + space.waiting)
         values, shapes, _ = space.ritz()
         modal = _apply(shapes.T, loads)
-        if isinstance(damping, Rayleigh):
-            own = damping.mass + damping.stiffness * values
-        elif isinstance(damping, ModalDamping):
-            own = 2 * damping.ratios.ravel()[-1] * np.sqrt(np.abs(values))
-            modal -= own * _apply(shapes.T, _apply(pencil.mass, motions))
-        else:
-            coupled = shapes.T @ (damping @ shapes)
+        if (own := damping.rates(values)) is None:
+            coupled = shapes.T @ (matrix @ shapes)
             own = coupled.diagonal()
+        elif damping.needs_modes:
+            modal -= own * _apply(shapes.T, _apply(pencil.mass, motions))
         divisor, singular = divisors(rates, np.abs(rates), values, own)
         driven = singular & (np.abs(modal) > 1e-9 * np.abs(modal).max(axis=1, keepdims=True))
         if exact and driven.any():
@@ -84,7 +79,7 @@ def _settle(
                 "basis. Pass `basis=modal_basis(system, count)` with more modes to find its index."
             )
         weights = np.where(singular, 0, modal / np.where(singular, 1, divisor))
-        if not isinstance(damping, Rayleigh | ModalDamping) and not singular.any():
+        if not damping.is_proportional and not singular.any():
             operators = (np.diag(s * s + values) + s * coupled for s in rates)
             weights = np.array(list(map(np.linalg.solve, operators, modal)))
         before, found = found, _apply(shapes, weights)
@@ -105,12 +100,12 @@ def _beyond_modes(
 ) -> Rows:
     if not all(np.isfinite(part).all() for part in (known, rates, loads, motions)):
         return np.full_like(loads, np.nan)
-    damping = damping if isinstance(damping, Rayleigh | ModalDamping) else on_host(damping)
+    matrix = None if damping.is_proportional else damping.operator.on_host()
     found, wanted = np.zeros_like(loads), np.flatnonzero(loads.any(axis=1) | motions.any(axis=1))
     for start in range(0, len(wanted), _BLOCK):
         rows = wanted[start : start + _BLOCK]
         found[rows] = _settle(
-            pencil, known, damping, exact, rates[rows], loads[rows], motions[rows]
+            pencil, known, damping, matrix, exact, rates[rows], loads[rows], motions[rows]
         )
     return found
 
@@ -137,16 +132,16 @@ class Linearisation:
         self.xp = xp = namespace(masters)
         self.system, self.masters, self.exact = system, masters, exact
         self.is_complete = basis.exact == system.size
-        self.law: Any = system.damping if exact else Rayleigh()
-        self.mass: Any = system.mass
-        self.stiffness: Any = system.stiffness
+        self.law: Any = system.C if exact else Rayleigh()
+        self.mass: Any = system.M
+        self.stiffness: Any = system.K
         self.damping: Any = self.law
         parts = basis.shapes, basis.modal_stiffness, exact * xp.asarray(basis.modal_damping)
         if xp is np:
             parts = jax.tree.map(lambda part: np.asarray(part, float), parts)
             self._move_to_host()
         self.shapes, stiffness, damping = parts
-        self.mass_shapes = multiply(self.mass, self.shapes)
+        self.mass_shapes = self.mass @ self.shapes
         groups = xp.asarray(basis.groups)
         # Coupling inside a repeated group is zero in value, but not in its derivative.
         self.modal_damping = xp.where(groups[:, None] == groups[None, :], damping, 0)
@@ -162,13 +157,12 @@ class Linearisation:
     def _move_to_host(self) -> None:
         matrices = self.mass, self.stiffness
         if self.is_complete:
-            self.mass, self.stiffness = map(on_host, matrices)
+            self.mass, self.stiffness = (matrix.on_host() for matrix in matrices)
         else:
             self.mass, self.stiffness = with_pencil(
                 lambda p: (p.mass, p.stiffness), None, *matrices
             )
-        is_law = isinstance(self.law, Rayleigh | ModalDamping)
-        self.damping = jax.tree.map(np.asarray, self.law) if is_law else on_host(self.law)
+        self.damping = jax.tree.map(np.asarray, self.law)
 
     def inertia(self, rows: Rows) -> Rows:
         return _apply(self.mass, rows)
@@ -181,19 +175,20 @@ class Linearisation:
 
     def dissipation(self, rows: Rows) -> Rows:
         """`C` times the rows. Of `ModalDamping` only the part in the known modes is a matrix."""
-        if isinstance(self.damping, Rayleigh):
-            elastic = _apply(self.stiffness, rows)
-            return self.damping.mass * self.inertia(rows) + self.damping.stiffness * elastic
-        if self.is_complete or isinstance(self.damping, ModalDamping):
+        damping = self.damping
+        if damping.needs_modes or (self.is_complete and not damping.is_proportional):
             return _apply(self.mass_shapes, _apply(self.modal_damping, self.coordinates(rows)))
-        return _apply(self.damping, rows)
+        real, imaginary = (
+            damping.times(self.mass, self.stiffness, x.T).T for x in (rows.real, rows.imag)
+        )
+        return real + 1j * imaginary
 
     def _solve(self, rates: Any, inverses: Any, motions: Rows, loads: Rows) -> Rows:
         found = _apply(detach(self.shapes), _apply(detach(self.shapes).T, loads) * inverses)
         if self.is_complete:
             return found
         like = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
-        matrices = self.system.mass, self.system.stiffness
+        matrices = self.system.M, self.system.K
         respond = functools.partial(_beyond_modes, self.exact)
         return found + with_pencil(
             respond, like, *matrices, self.shapes, self.law, rates, loads, motions
@@ -204,9 +199,9 @@ class Linearisation:
 
         `inverses` holds one over each known mode's divisor, with zero for a mode to leave out.
         """
-        partly_known = isinstance(self.law, ModalDamping) and not self.is_complete
+        partly_known = self.law.needs_modes and not self.is_complete
         if partly_known:
-            require_known_damping(detach(self.law), len(self.is_slave))
+            detach(self.law).require_known_beyond(len(self.is_slave))
         motions = motions if partly_known else self.xp.zeros_like(motions)
         solve = functools.partial(self._solve, *detach((rates, inverses, motions)))
         if self.xp is np:

@@ -128,7 +128,7 @@ def _report(diagnosis: _Diagnosis, manifold: SpectralSubmanifold, basis: ModalBa
         guilty = tuple(sorted({slave for slave, _, _ in found}))
         causes = "; ".join(f"slave {k} with masters {i} and {j}" for k, i, j in found[:5])
         remedy = f"Add {list(guilty)} to the masters."
-        if manifold.first_ritz is not None and guilty[-1] >= manifold.first_ritz:
+        if basis.subspace.is_ritz(guilty[-1]):
             frequency = float(detach(manifold.slave_frequencies)[slaves.index(guilty[-1])])
             remedy = (
                 f"Slave {guilty[-1]} is the Ritz vector at {frequency:.6g} rad per unit of time; "

@@ -1,12 +1,11 @@
 """Eigenbases, subspaces, projection, and static equilibria."""
 
+from ssmjax.forces import ProjectedForce  # TWIN
 from ssmjax.modal.basis import ModalBasis, make_basis
 from ssmjax.modal.enrichment import (
     MAX_LOWEST_MODES,
     beside_modes,
     lowest_modes,
-    require_known_damping,
-    state_directions,
     top_frequency,
     with_responses,
     with_ritz,
@@ -14,13 +13,7 @@ from ssmjax.modal.enrichment import (
 from ssmjax.modal.modes import basis_for, modal_basis, use_sparse
 from ssmjax.modal.preload import preload
 from ssmjax.modal.projection import Spanning, project
-from ssmjax.modal.reduced_model import (
-    MAX_TENSOR_MODES,
-    ProjectedForce,
-    ReducedModel,
-    is_diagonal,
-    project_onto,
-    reduced_tensors,
-)
+from ssmjax.modal.reduced_model import MAX_TENSOR_MODES, ReducedModel, is_diagonal, project_onto
 from ssmjax.modal.span import principal_parts, project_span
 from ssmjax.modal.subsets import guard_split_groups, indices_and_basis, keep_vectors
+from ssmjax.modal.subspace import Subspace, ritz_labels

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,19 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.forces import Damping, ModalDamping, Rayleigh
-from ssmjax.numerics import (
-    MASSLESS,
-    Matrix,
-    concrete,
-    eigen,
-    epsilon,
-    host_or_kernel,
-    multiply,
-    namespace,
-    safe_sqrt,
-)
-from ssmjax.system import System
+from ssmjax.forces import Damping
+from ssmjax.modal.subspace import Subspace
+from ssmjax.numerics import MASSLESS, Operator, brief_kernel, concrete, epsilon, safe_sqrt
 
 
 class ModalBasis(eqx.Module):
@@ -36,8 +25,7 @@ class ModalBasis(eqx.Module):
             that share a frequency.
         modal_damping: `shapes' C shapes`.
         groups: A label that is equal for modes that share a frequency.
-        ritz_labels: Those of the last columns, if they are Ritz vectors. A label is at least `n`,
-            so that it cannot be taken for a mode index. `modal_basis` returns none.
+        ritz_labels: Those of the last columns, if they are Ritz vectors. `modal_basis` has none.
         converged: Beside Ritz vectors, whether each column is an eigenmode.
         massless: Whether each column is a massless motion, where that is known.
         whole: If the mass is singular, the same modes and then the massless motions, each with a
@@ -64,13 +52,18 @@ class ModalBasis(eqx.Module):
         """Each column's mode index, or its label if it is a Ritz vector."""
         return (*range(self.exact), *self.ritz_labels)
 
-    def columns(self, labels: Iterable[int]) -> tuple[int, ...]:
-        """Where these are in the basis. A number below `n` is taken as a column already."""
-        places = dict(zip(self.ritz_labels, range(self.exact, len(self.labels)), strict=True))
-        size = self.shapes.shape[-2]
-        return tuple(int(label) if label < size else places[label] for label in labels)
+    @property
+    def subspace(self) -> Subspace:
+        return Subspace(self.labels, self.shapes, self.frequencies)
 
-    def labelled(self, ritz_labels: tuple[int, ...], converged: Any) -> "ModalBasis":
+    def columns(self, labels: Iterable[int]) -> tuple[int, ...]:
+        """Where these are in the basis. A mode's index is taken as a column already."""
+        places = dict(zip(self.ritz_labels, range(self.exact, len(self.labels)), strict=True))
+        return tuple(places.get(label, int(label)) for label in labels)
+
+    def labelled(
+        self, ritz_labels: tuple[int, ...], converged: Bool[Array, " k"] | None
+    ) -> "ModalBasis":
         return dataclasses.replace(self, ritz_labels=ritz_labels, converged=converged)
 
     @property
@@ -79,27 +72,13 @@ class ModalBasis(eqx.Module):
         return _ratios(self.frequencies, self.modal_damping)
 
 
-@host_or_kernel
+@brief_kernel
 def _ratios(frequencies: Float[Array, " k"], modal_damping: Float[Array, "k k"]) -> Array:
-    xp, rigid = namespace(frequencies, modal_damping), frequencies == 0
-    damping = xp.diagonal(modal_damping, axis1=-2, axis2=-1)
-    ratios = damping / (2 * xp.where(rigid, 1, frequencies))
-    damped = damping > 100 * epsilon(damping) * xp.abs(damping).max(axis=-1, keepdims=True)
-    return xp.where(rigid, xp.where(damped, np.inf, xp.zeros_like(ratios)), ratios)
-
-
-def _modal_damping(
-    damping: Damping, shapes: Float[Array, "n k"], modal_stiffness: Float[Array, "k k"]
-) -> Float[Array, "k k"]:
-    xp, count = namespace(damping, shapes, modal_stiffness), shapes.shape[1]
-    if isinstance(damping, Rayleigh):
-        identity = xp.eye(count, dtype=shapes.dtype)
-        return damping.mass * identity + damping.stiffness * modal_stiffness
-    if isinstance(damping, ModalDamping):
-        ratios = xp.broadcast_to(damping.ratios.reshape(-1)[:count], (count,))
-        root = np.sqrt(modal_stiffness.clip(0)) if xp is np else eigen.modal_root(modal_stiffness)
-        return (ratios[:, None] + ratios[None, :]) * root
-    return shapes.T @ multiply(damping, shapes)
+    """The paper's `zeta_i`."""
+    rigid, damping = frequencies == 0, jnp.diagonal(modal_damping, axis1=-2, axis2=-1)
+    ratios = damping / (2 * jnp.where(rigid, 1, frequencies))
+    damped = damping > 100 * epsilon(damping) * jnp.abs(damping).max(axis=-1, keepdims=True)
+    return jnp.where(rigid, jnp.where(damped, jnp.inf, jnp.zeros_like(ratios)), ratios)
 
 
 def make_basis(
@@ -110,54 +89,38 @@ def make_basis(
 ) -> ModalBasis:
     """Complete a block diagonalisation with frequencies and damping."""
     eigenvalues = modal_stiffness.diagonal()
-    frequencies: Any
-    if namespace(eigenvalues) is np:
-        frequencies = np.sqrt(eigenvalues.clip(0))
-    else:
-        values = jax.lax.stop_gradient(eigenvalues)
-        together = (groups[:, None] == groups[None, :]).astype(shapes.dtype)
-        frequencies = safe_sqrt(values + together @ (eigenvalues - values) / together.sum(axis=1))
-    modal_damping = _modal_damping(damping, shapes, modal_stiffness)
+    values = jax.lax.stop_gradient(eigenvalues)
+    # Each frequency keeps its value, and takes the derivative of its group's mean.
+    together = (groups[:, None] == groups[None, :]).astype(shapes.dtype)
+    frequencies = safe_sqrt(values + together @ (eigenvalues - values) / together.sum(axis=1))
+    modal_damping = damping.projected(shapes, modal_stiffness)
     return ModalBasis(frequencies, shapes, modal_stiffness, modal_damping, groups)
 
 
 def mass_shapes(
-    system: System, shapes: Float[Array, "n k"], frequencies: Float[Array, " k"]
+    M: Operator, K: Operator, shapes: Float[Array, "n k"], frequencies: Float[Array, " k"]
 ) -> Float[Array, "n k"]:
     """`M shapes` for columns of a basis, with the made-up mass of any that is massless."""
-    xp, inertia = namespace(shapes, system.mass), multiply(system.mass, shapes)
-    massless = xp.sum(shapes * inertia, axis=0) < 2 * MASSLESS
-    if (known := concrete(massless)) is not None and not known.any():
-        return inertia
-    made_up = multiply(system.stiffness, shapes) / xp.where(massless, frequencies, 1)[None, :] ** 2
-    return xp.where(massless[None, :], made_up, inertia)
+    inertia = M @ shapes
+    massless = jnp.sum(shapes * inertia, axis=0) < 2 * MASSLESS
+    made_up = (K @ shapes) / jnp.where(massless, frequencies, 1)[None, :] ** 2
+    return jnp.where(massless[None, :], made_up, inertia)
 
 
-@host_or_kernel
-def belongs_to(mass: Matrix, stiffness: Matrix, damping: Damping, basis: ModalBasis) -> Array:
+@brief_kernel
+def belongs_to(M: Operator, K: Operator, C: Damping, basis: ModalBasis) -> Bool[Array, ""]:
     """Whether one mixture of the modes has the basis's mass, stiffness and damping."""
-    xp = namespace(mass, stiffness, damping, basis)
-    weights = 1 / xp.sqrt(xp.arange(1, len(basis.frequencies) + 1, dtype=basis.shapes.dtype))
-    weights /= xp.where(basis.frequencies > 0, basis.frequencies, np.inf)
+    weights = 1 / jnp.sqrt(jnp.arange(1, len(basis.frequencies) + 1, dtype=basis.shapes.dtype))
+    weights /= jnp.where(basis.frequencies > 0, basis.frequencies, jnp.inf)
     mixture = basis.shapes @ weights
-
-    def energy(matrix: Matrix) -> Array:
-        return mixture @ multiply(matrix, mixture[:, None])[:, 0]
-
-    if isinstance(damping, Rayleigh | ModalDamping):
-        # Ratios go by frequency, and a basis of followed modes is in another order.
-        order = xp.argsort(basis.groups, stable=True)
-        modal = _modal_damping(damping, basis.shapes, basis.modal_stiffness[order][:, order])
-        dissipation = weights[order] @ modal @ weights[order]
-    else:
-        dissipation = energy(damping)
-    found = xp.stack([energy(mass), energy(stiffness), dissipation])
-    expected = xp.stack([
-        weights @ weights,
-        weights @ basis.modal_stiffness @ weights,
-        weights @ basis.modal_damping @ weights,
-    ])  # fmt: skip
-    return ~xp.any(xp.abs(found - expected) > epsilon(found) ** 0.25 * xp.abs(expected))
+    # Ratios go by frequency, and a basis of followed modes is in another order.
+    order = jnp.argsort(basis.groups, stable=True)
+    modal = C.projected(basis.shapes[:, order], basis.modal_stiffness[order][:, order])
+    energies = mixture @ (M @ mixture), mixture @ (K @ mixture)
+    found = jnp.stack([*energies, weights[order] @ modal @ weights[order]])
+    own = weights, basis.modal_stiffness @ weights, basis.modal_damping @ weights
+    expected = jnp.stack(own) @ weights
+    return ~jnp.any(jnp.abs(found - expected) > epsilon(found) ** 0.25 * jnp.abs(expected))
 
 
 def with_massless(basis: ModalBasis) -> ModalBasis:
@@ -170,10 +133,13 @@ def with_massless(basis: ModalBasis) -> ModalBasis:
     return basis.whole or dataclasses.replace(basis, frequencies=frequencies)
 
 
-@host_or_kernel
+@brief_kernel
 def take_columns(basis: ModalBasis, columns: Int[np.ndarray, " m"]) -> ModalBasis:
     block = (columns[:, None], columns[None, :])
     return ModalBasis(
-        basis.frequencies[columns], basis.shapes[:, columns], basis.modal_stiffness[block],
-        basis.modal_damping[block], basis.groups[columns],
-    )  # fmt: skip
+        frequencies=basis.frequencies[columns],
+        shapes=basis.shapes[:, columns],
+        modal_stiffness=basis.modal_stiffness[block],
+        modal_damping=basis.modal_damping[block],
+        groups=basis.groups[columns],
+    )

@@ -2,42 +2,39 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.errors import InputError
-from ssmjax.forces import Damping, ModalDamping
+from ssmjax.forces import Damping
 from ssmjax.modal.basis import ModalBasis, make_basis, mass_shapes
 from ssmjax.modal.modes import solve_modes
+from ssmjax.modal.subspace import Subspace, ritz_labels
 from ssmjax.numerics import (
     CONVERGED,
     MASSLESS,
+    AnyArray,
     Krylov,
+    Operator,
     Pencil,
     Ritz,
-    concrete,
+    Spectrum,
+    brief_kernel,
     detach,
-    eigen,
+    diagonalisation,
     fix_signs,
-    host_or_kernel,
-    multiply,
-    namespace,
+    on_device,
+    solve_dense,
     with_pencil,
 )
 from ssmjax.system import Forcing, System
 
+Square = Float[Array, "r r"]
 # The most modes that are computed to reach a forcing's frequencies, without being asked for.
 MAX_LOWEST_MODES = 512
-
-
-def state_directions(masters: Float[Array, "n m"]) -> Float[Array, "x 2 n"]:
-    """The physical `(q, v)` along each coordinate of `x = (xi, xi')`."""
-    return jnp.einsum("ab,nm->ambn", jnp.eye(2, dtype=masters.dtype), masters).reshape(
-        -1, 2, len(masters)
-    )
+# Ritz values that differ by less than this part are one repeated eigenvalue.
+_REPEATED = 1e-7
 
 
 def lowest_modes(
@@ -63,121 +60,122 @@ def top_frequency(forcing: Forcing) -> float:
     return float(np.max(forcing.frequency)) * max(1, (last + 1) // 2)
 
 
-def require_known_damping(damping: Damping, exact: int) -> None:
-    if not isinstance(damping, ModalDamping) or damping.ratios.size == 1:
-        return
-    ratios = concrete(damping.ratios)
-    if ratios is None or np.ptp(ratios[exact:]) > 0:
-        raise InputError(
-            "A Ritz vector has no mode number, so it cannot take its own ratio from this "
-            f"ModalDamping. Give every mode from index {exact} on the same fixed ratio, pass a "
-            "`basis=` that holds all the others, or pass `sparse=False`."
-        )
-
-
-@host_or_kernel
-def _joined(damping: Damping, known: ModalBasis, shapes: Array, stiffness: Array) -> ModalBasis:
-    xp, values = namespace(damping, known, shapes, stiffness), detach(stiffness.diagonal())
-    highest = xp.argmax(known.frequencies)
-    # The first vector may be the twin of the last known mode.
-    gaps = xp.abs(xp.diff(values, prepend=known.modal_stiffness[highest, highest][None]))
-    steps = xp.cumsum(gaps > 1e-7 * values, dtype=np.int32)
-    groups = xp.where(steps == 0, known.groups[highest], known.groups.max() + steps)
-    apart = xp.zeros((len(known.groups), len(groups)), stiffness.dtype)
-    return make_basis(
-        damping,
-        xp.hstack([known.shapes, fix_signs(shapes)]),
-        xp.block([[known.modal_stiffness, apart], [apart.T, stiffness]]),
-        xp.append(known.groups, groups),
-    )
-
-
-@host_or_kernel
-def _appended(first: Array, second: Array) -> Array:
-    return namespace(first, second).append(first, second)
-
-
-def _extended(
-    system: System, known: ModalBasis, shapes: Any, stiffness: Any, converged: Any, labels: Any
+def _joined(
+    C: Damping,
+    known: ModalBasis,
+    shapes: Float[Array, "n r"],
+    stiffness: Square,
+    converged: Bool[Array, " r"],
 ) -> ModalBasis:
-    if len(labels):
-        require_known_damping(system.damping, known.exact)
-    earlier: Any = np.ones(known.exact, bool) if known.converged is None else known.converged
-    joined = _joined(system.damping, known, shapes, stiffness) if len(labels) else known
-    return joined.labelled((*known.ritz_labels, *labels), _appended(earlier, converged))
+    """The known basis, followed by vectors that are uncoupled from it and from each other."""
+    values, highest = detach(stiffness.diagonal()), jnp.argmax(known.frequencies)
+    # The first vector may be the twin of the last known mode.
+    gaps = jnp.abs(jnp.diff(values, prepend=known.modal_stiffness[highest, highest][None]))
+    steps = jnp.cumsum(gaps > _REPEATED * values, dtype=np.int32)
+    groups = jnp.where(steps == 0, known.groups[highest], known.groups.max() + steps)
+    apart = jnp.zeros((len(known.groups), len(groups)), stiffness.dtype)
+    joined = make_basis(
+        C,
+        jnp.hstack([known.shapes, fix_signs(shapes)]),
+        jnp.block([[known.modal_stiffness, apart], [apart.T, stiffness]]),
+        jnp.append(known.groups, groups),
+    )
+    earlier = jnp.ones(known.exact, bool) if known.converged is None else known.converged
+    return joined.labelled((), jnp.append(earlier, converged))
+
+
+@brief_kernel
+def _with_ritz(C: Damping, known: ModalBasis, ritz: Ritz) -> ModalBasis:
+    stiffness, converged = jnp.diag(ritz.eigenvalues), ritz.residuals <= CONVERGED
+    return _joined(C, known, ritz.vectors, stiffness, converged)
 
 
 def with_ritz(
-    system: System, known: ModalBasis, ritz: Ritz, first_label: int | None = None
+    system: System, known: ModalBasis, ritz: Ritz, first_place: int | None = None
 ) -> ModalBasis:
-    """The known basis and then the Ritz vectors. A label is `n` plus the column, by default."""
-    first = system.size + len(known.frequencies) if first_label is None else first_label
-    labels = range(first, first + len(ritz.eigenvalues))
-    stiffness, converged = namespace(ritz).diag(ritz.eigenvalues), ritz.residuals <= CONVERGED
-    return _extended(system, known, ritz.vectors, stiffness, converged, labels)
+    """The known basis and then the Ritz vectors, labelled by column or from `first_place`."""
+    if not (count := len(ritz.eigenvalues)):
+        modes = on_device(np.ones(known.exact, bool))
+        return known if known.converged is not None else known.labelled((), modes)
+    system.C.require_known_beyond(known.exact)
+    first = len(known.frequencies) if first_place is None else first_place
+    joined, labels = _with_ritz(system.C, known, ritz), ritz_labels(system.size, first, count)
+    return joined.labelled((*known.ritz_labels, *labels), joined.converged)
 
 
 def beside_modes(
-    system: System, modes: Float[Array, "n m"], stiffness: Float[Array, "m m"], vectors: Array
-) -> tuple[Float[Array, "n r"], Float[Array, "r r"], Float[Array, "r r"]]:
+    M: Operator,
+    K: Operator,
+    modes: Float[Array, "n m"],
+    stiffness: Float[Array, "m m"],
+    vectors: Float[Array, "n r"],
+) -> tuple[Float[Array, "n r"], Square, Square]:
     """The part of some vectors that is M-orthogonal to exact modes, and its mass and stiffness."""
-    inertia, elastic = multiply(system.mass, vectors), multiply(system.stiffness, vectors)
-    xp = namespace(inertia, modes, stiffness)
-    overlap = mass_shapes(system, modes, xp.sqrt(detach(stiffness.diagonal()))).T @ vectors
-    mass = vectors.T @ inertia
+    overlap = mass_shapes(M, K, modes, jnp.sqrt(detach(stiffness.diagonal()))).T @ vectors
+    mass = vectors.T @ (M @ vectors)
     # A vector was made with unit mass, so one that has none has a made-up one.
-    made_up = xp.diag((mass.diagonal() < 2 * MASSLESS).astype(mass.dtype))
+    made_up = jnp.diag((mass.diagonal() < 2 * MASSLESS).astype(mass.dtype))
     return (
         vectors - modes @ overlap,
         mass + made_up - overlap.T @ overlap,
-        vectors.T @ elastic - overlap.T @ stiffness @ overlap,
+        vectors.T @ (K @ vectors) - overlap.T @ stiffness @ overlap,
     )
 
 
-@host_or_kernel
-def _carried(
-    system: System, known: ModalBasis, kept: Any, vectors: Array, columns: Any
-) -> tuple[Array, Array]:
-    modes, own = known.shapes[:, kept], known.modal_stiffness[kept][:, kept]
-    vectors, mass, stiffness = beside_modes(system, modes, own, vectors[:, columns])
-    xp, spectrum = namespace(mass), eigen.solve_dense(*detach((mass, stiffness)))
-    mixing, modal = spectrum.shapes, xp.diag(spectrum.eigenvalues)
-    if xp is jnp:
-        mixing, modal = eigen.diagonalisation(mass, stiffness, spectrum)
-    # Each vector goes back to its own place, which need not be in order of frequency.
-    rank = xp.argsort(xp.argsort(stiffness.diagonal() / mass.diagonal()))
-    return vectors @ mixing[:, rank], modal[rank][:, rank]
+@brief_kernel
+def _beside_kept(
+    M: Operator,
+    K: Operator,
+    known: ModalBasis,
+    kept: Int[np.ndarray, " m"],
+    vectors: Float[Array, "n all"],
+    columns: Int[np.ndarray, " r"],
+) -> tuple[Float[Array, "n r"], Square, Square]:
+    own = known.modal_stiffness[kept][:, kept]
+    return beside_modes(M, K, known.shapes[:, kept], own, vectors[:, columns])
 
 
-def with_vectors(
-    system: System, known: ModalBasis, modes: tuple[int, ...], vectors: Float[Array, "n m"]
+@brief_kernel
+def _with_uncoupled(
+    C: Damping,
+    known: ModalBasis,
+    vectors: Float[Array, "n r"],
+    matrices: list[Square],
+    spectrum: Spectrum,
 ) -> ModalBasis:
-    """A basis in which `modes` can be found, with those that are labels made from `vectors`.
+    mass, stiffness = matrices
+    mixing, modal = diagonalisation(mass, stiffness, spectrum)
+    # Each vector goes back to its own place, which need not be in order of frequency.
+    rank = jnp.argsort(jnp.argsort(stiffness.diagonal() / mass.diagonal()))
+    unconverged = jnp.zeros(len(rank), bool)
+    return _joined(C, known, vectors @ mixing[:, rank], modal[rank][:, rank], unconverged)
 
-    They are made orthonormal and uncoupled for this system, and only among `modes`.
+
+def with_vectors(system: System, known: ModalBasis, subspace: Subspace) -> ModalBasis:
+    """The known basis, and then the Ritz vectors of a subspace.
+
+    They are made orthonormal and uncoupled for this system, and only within that subspace.
     """
-    ritz = np.array(modes) >= system.size
-    kept = np.array(modes)[~ritz]
-    shapes, stiffness = _carried(system, known, kept, vectors, np.flatnonzero(ritz))
-    labels = np.array(modes)[ritz].tolist()
-    return _extended(system, known, shapes, stiffness, np.zeros(len(labels), bool), labels)
+    assert subspace.shapes is not None
+    system.C.require_known_beyond(known.exact)
+    kept, columns = np.array(subspace.indices, int), np.flatnonzero(~subspace.is_mode)
+    vectors, *matrices = _beside_kept(system.M, system.K, known, kept, subspace.shapes, columns)
+    joined = _with_uncoupled(system.C, known, vectors, matrices, solve_dense(*detach(matrices)))
+    return joined.labelled((*known.ritz_labels, *subspace.ritz), joined.converged)
 
 
-def _static_responses(
-    depth: int, pencil: Pencil, known: np.ndarray, loads: np.ndarray, motions: np.ndarray
-) -> Ritz:
+def _static_responses(depth: int, pencil: Pencil, known: np.ndarray, loads: np.ndarray) -> Ritz:
     space = Krylov(pencil, known, loads)
-    space.include(motions)
     for _ in range(depth):
         space.grow(space.size + space.waiting)
     return space.ritz()
 
 
 def with_responses(
-    system: System, known: ModalBasis, loads: Any, depth: int, motions: Any = None
+    system: System, known: ModalBasis, loads: Float[AnyArray, "n k"], depth: int
 ) -> ModalBasis:
-    """Add `depth` blocks of Lanczos, from the static responses and any further motions."""
-    motions = np.zeros((system.size, 0)) if motions is None else motions
+    """Add `depth` blocks of Lanczos, from the static responses to these loads."""
     solve = functools.partial(_static_responses, depth)
-    ritz = with_pencil(solve, None, system.mass, system.stiffness, known.shapes, loads, motions)
-    return with_ritz(system, known, ritz)
+    return with_ritz(
+        system, known, with_pencil(solve, None, system.M, system.K, known.shapes, loads)
+    )

@@ -1,89 +1,98 @@
 """Solving for a system's modes, on the dense or the sparse path."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool
 
 from ssmjax.errors import InputError
-from ssmjax.forces import Damping, ModalDamping, Rayleigh, faults_at_rest
+from ssmjax.forces import Damping
 from ssmjax.modal.basis import ModalBasis, belongs_to, make_basis, take_columns, with_massless
 from ssmjax.numerics import (
     DENSE_LIMIT,
     FLOAT64_REMEDY,
+    SPARE_MODES,
     Eigenpairs,
-    Matrix,
+    Operator,
     Spectrum,
     aligned,
     asymmetry_limit,
+    brief_kernel,
     classify,
     concrete,
-    dense,
+    dense_eigenpairs,
     detach,
-    eigen,
+    diagonalisation,
     fix_signs,
-    host_or_kernel,
     is_traced,
-    kernel,
-    lowest,
     moments,
-    multiply,
-    namespace,
     nan_unless,
     report,
     require_memory,
+    sparse_diagonalisation,
+    sparse_eigenpairs,
     too_ill_conditioned,
     whole_number,
 )
 from ssmjax.system import System, require_system
 
 
-@host_or_kernel
-def _dense_eigenpairs(mass: Matrix, stiffness: Matrix) -> tuple[Eigenpairs, Float[Array, "n n"]]:
-    mass, stiffness = dense(mass), dense(stiffness)
-    xp, found = namespace(mass, stiffness), eigen.dense_eigenpairs(mass, stiffness)
-    for matrix in (mass, stiffness):  # `System` cannot check traced values.
-        scale = xp.sqrt(xp.abs(matrix.diagonal()))
-        symmetric = xp.abs(matrix - matrix.T) <= asymmetry_limit(matrix) * xp.outer(scale, scale)
-        found = found._replace(eigenvalues=xp.where(symmetric.all(), found.eigenvalues, np.nan))
-    return found, moments(found, mass.diagonal(), stiffness.diagonal())
+def _dense_eigenpairs(M: Operator, K: Operator) -> Eigenpairs:
+    """NaN for a matrix that is not symmetric, which `System` cannot refuse when it is traced."""
+    mass, stiffness = M.dense(), K.dense()
+    found = dense_eigenpairs(mass, stiffness)
+    for matrix in (mass, stiffness):
+        scale = jnp.sqrt(jnp.abs(matrix.diagonal()))
+        symmetric = jnp.abs(matrix - matrix.T) <= asymmetry_limit(matrix) * jnp.outer(scale, scale)
+        found = found._replace(eigenvalues=jnp.where(symmetric.all(), found.eigenvalues, jnp.nan))
+    return found
 
 
-@host_or_kernel
-def _oriented(found: Eigenpairs, moments: Array, damping: Damping, digits: int | None) -> Spectrum:
-    spectrum = aligned(classify(found, digits), moments)
-    if not isinstance(damping, Rayleigh | ModalDamping):
-        spectrum = aligned(spectrum, spectrum.shapes.T @ multiply(damping, spectrum.shapes))
-    return spectrum._replace(shapes=fix_signs(spectrum.shapes))
+@brief_kernel
+def _spectrum(
+    M: Operator, K: Operator, C: Damping | None, found: Eigenpairs | None, digits: int | None
+) -> tuple[Eigenpairs, Spectrum, Bool[Array, ""]]:
+    """The modes, from Lanczos's pairs or else a dense solve, and whether float32 has lost them.
+
+    Repeated modes are turned to diagonalise `C`, if that is given.
+    """
+    found = _dense_eigenpairs(M, K) if found is None else found
+    spectrum = aligned(classify(found, digits), moments(found, M.diagonal(), K.diagonal()))
+    if C is not None:
+        spectrum = aligned(spectrum, C.projected(spectrum.shapes, jnp.diag(spectrum.eigenvalues)))
+    is_lost = too_ill_conditioned(spectrum.eigenvalues, found.massless)
+    return found, spectrum._replace(shapes=fix_signs(spectrum.shapes)), is_lost
 
 
-@kernel
-def _differentiable(
-    mass: Matrix, stiffness: Matrix, spectrum: Spectrum, count: int, lanczos: bool
-) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
-    if lanczos:
-        return lowest.sparse_diagonalisation(mass, stiffness, spectrum, count)
-    return eigen.diagonalisation(dense(mass), dense(stiffness), spectrum)
-
-
-@host_or_kernel
-def _finished(
-    damping: Damping, spectrum: Spectrum, moving: Any, count: int, massless: Array, faults: Any
+@brief_kernel
+def _basis(
+    matrices: tuple[Operator, Operator] | None,
+    C: Damping,
+    spectrum: Spectrum,
+    massless: Bool[Array, " k"],
+    faults: list[Bool[ArrayLike, "..."]],
+    count: int,
+    lanczos: bool,
 ) -> ModalBasis:
-    """The first modes, or NaN where a check fails that could not be made on traced values."""
-    xp, values = namespace(damping, spectrum, moving, faults), spectrum.eigenvalues
-    shapes, modal = moving or (spectrum.shapes, xp.diag(values))
-    valid = xp.all(values >= 0) & ~too_ill_conditioned(values, massless) & ~faults.any()
-    mark = xp.where(valid, 1, np.nan).astype(values.dtype)  # A product marks derivatives too.
-    shapes, modal = mark * shapes[:, :count], mark * modal[:count, :count]
-    basis = make_basis(damping, shapes, modal, spectrum.groups[:count])
+    """The first modes, with their derivatives by `matrices` if those are given.
+
+    They are NaN where a check fails that could not be made on traced values.
+    """
+    if matrices is None:
+        shapes, modal = spectrum.shapes, jnp.diag(spectrum.eigenvalues)
+    elif lanczos:
+        shapes, modal = sparse_diagonalisation(*matrices, spectrum, count)
+    else:
+        shapes, modal = diagonalisation(matrices[0].dense(), matrices[1].dense(), spectrum)
+    valid = jnp.all(spectrum.eigenvalues >= 0) & ~jnp.hstack(faults).any()
+    shapes, modal = nan_unless(valid, shapes[:, :count]), nan_unless(valid, modal[:count, :count])
+    basis = make_basis(C, shapes, modal, spectrum.groups[:count])
     return dataclasses.replace(basis, massless=massless[:count])
 
 
-def use_sparse(system: System, sparse: Any, basis: Any = None) -> bool:
+def use_sparse(system: System, sparse: bool | None, basis: ModalBasis | None = None) -> bool:
     """Whether a call takes the sparse path. A basis of every mode leaves it nothing to do."""
     if sparse is not None and not isinstance(sparse, bool | np.bool_):
         raise InputError(f"sparse is {sparse!r}. Pass True, False, or None to choose by size.")
@@ -97,26 +106,28 @@ def use_sparse(system: System, sparse: Any, basis: Any = None) -> bool:
     return chosen
 
 
-def solve_modes(system: System, count: int, sparse: Any) -> ModalBasis:
+def solve_modes(system: System, count: int, sparse: bool | None) -> ModalBasis:
     """The lowest `count` modes, with any massless motions among them."""
     # Lanczos needs room for about three vectors a mode, and by then it saves nothing.
-    few = 4 * (count + lowest.SPARE_MODES) + 32 <= system.size
+    few = 4 * (count + SPARE_MODES) + 32 <= system.size
     lanczos = use_sparse(system, sparse if few or sparse is not None else False) and few
-    require_memory(system.mass, count if lanczos else None)
-    matrices, fixed = (system.mass, system.stiffness), detach(system)
-    known = fixed.mass, fixed.stiffness
-    found, where = lowest.sparse_eigenpairs(*known, count) if lanczos else _dense_eigenpairs(*known)
-    spectrum = _oriented(found, where, fixed.damping, system.digits)
-    report(found, spectrum, count, system.digits)
-    moving = _differentiable(*matrices, spectrum, count, lanczos) if is_traced(matrices) else None
-    faults = faults_at_rest(fixed.force, *known)
-    return _finished(system.damping, spectrum, moving, count, found.massless, faults)
+    require_memory(system.M, count if lanczos else None)
+    # The solve sees values alone, so a derivative uses the program that a plain call compiled.
+    M, K, C, force = detach((system.M, system.K, system.C, system.force))
+    pairs = sparse_eigenpairs(M, K, count) if lanczos else None
+    found, spectrum, is_lost = _spectrum(
+        M, K, None if C.is_proportional else C, pairs, system.digits
+    )
+    report(found, spectrum, is_lost, count, system.digits)
+    moving = (system.M, system.K) if is_traced((system.M, system.K)) else None
+    faults = [is_lost, force.faults_at_rest(M, K)]
+    return _basis(moving, system.C, spectrum, found.massless, faults, count, lanczos)
 
 
 def modal_basis(
     system: System, count: int | None = None, *, sparse: bool | None = None
 ) -> ModalBasis:
-    """Solve `K u = w^2 M u` for the lowest `count` modes, or for all of them.
+    """Solve `K u = w^2 M u`, the paper's equation (2), for the lowest `count` modes or for all.
 
     A singular mass has fewer modes than DOFs, and no more than those are returned. Under `jit` and
     `vmap` their number is not known, so the rest are there too, with an infinite frequency.
@@ -135,17 +146,17 @@ def modal_basis(
     if count > system.size:
         raise InputError(f"count is {count}, but there are only {system.size} modes. Lower it.")
     basis = solve_modes(system, count, sparse)
-    massless: Any = basis.massless
-    if concrete(massless) is None:
-        frequencies = jnp.where(massless, basis.frequencies + jnp.inf, basis.frequencies)
+    assert basis.massless is not None
+    if (massless := concrete(basis.massless)) is None:
+        frequencies = jnp.where(basis.massless, basis.frequencies + jnp.inf, basis.frequencies)
         return dataclasses.replace(basis, frequencies=frequencies)
-    finite = np.flatnonzero(~np.asarray(concrete(massless)))
+    finite = np.flatnonzero(~massless)
     if len(finite) == count:
         return basis
     return dataclasses.replace(take_columns(basis, finite), whole=basis)
 
 
-def basis_for(system: System, basis: Any) -> ModalBasis:
+def basis_for(system: System, basis: ModalBasis | None) -> ModalBasis:
     """The `basis=` argument once it is checked against the system, or else a new basis.
 
     Either holds the massless motions too, as its last columns.
@@ -154,7 +165,7 @@ def basis_for(system: System, basis: Any) -> ModalBasis:
         return solve_modes(system, system.size, None)
     if isinstance(basis, ModalBasis) and len(basis.shapes) == system.size:
         basis = with_massless(basis)
-        belongs = belongs_to(*detach((system.mass, system.stiffness, system.damping, basis)))
+        belongs = belongs_to(*detach((system.M, system.K, system.C, basis)))
         if concrete(belongs) is None:
             return eqx.tree_at(lambda b: b.shapes, basis, nan_unless(belongs, basis.shapes))
         if concrete(belongs):

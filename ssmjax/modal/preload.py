@@ -1,16 +1,16 @@
 """A system about its static equilibrium under a load."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError, warn
-from ssmjax.fem import limit_of, measured_from, structure_of
+from ssmjax.fem import limit_of
+from ssmjax.forces import Entries
 from ssmjax.modal.statics import Outcome, Path, follow, implicit
 from ssmjax.numerics import (
     FLOAT64_REMEDY,
-    Pattern,
+    RealLike,
     cast,
     concrete,
     detach,
@@ -53,23 +53,25 @@ def _report(path: Path, has_jumps: bool) -> None:
     raise InputError(message)
 
 
-def _followed(system: System, load: Any) -> tuple[Path, Any]:
+def _count(entries: Entries) -> int:
+    return sum(map(np.size, jax.tree.leaves(entries)))
+
+
+def _followed(system: System, load: Float[Array, " n"]) -> tuple[Path, Entries]:
     """The end of the path, and the entries of a sparse tangent, to which contacts may add."""
-    structure: Any = structure_of(system.force, system.stiffness)
+    force = system.force
+    entries = force.entries(system.K)
     while True:
-        with jax.disable_jit(not system.force.is_traceable):
-            path = follow(system, load, structure)
-        if not (isinstance(structure, Pattern) and is_eager(path)):
-            return path, structure
-        earlier, structure = (
-            structure,
-            structure_of(system.force, system.stiffness, path.trial, structure),
-        )
-        if len(structure.indices) == len(earlier.indices):
-            return path, structure
+        with jax.disable_jit(not force.is_traceable):
+            path = follow(system, load, entries)
+        if not is_eager(path):
+            return path, entries
+        earlier, entries = entries, force.entries(system.K, path.trial, entries)
+        if _count(entries) == _count(earlier):
+            return path, entries
 
 
-def preload(system: System, load: Any) -> System:
+def preload(system: System, load: RealLike) -> System:
     """The system about the static equilibrium `K q0 + S(q0, 0) = load`.
 
     The load keeps its direction, and is raised from zero. The result has `q0` as `.equilibrium`,
@@ -97,14 +99,14 @@ def preload(system: System, load: Any) -> System:
             "JAX cannot trace or differentiate a BlackBox. Call `preload` outside `jit`, `vmap` "
             "and `grad`."
         )
-    path, structure = _followed(*detach((system, load)))
+    path, entries = _followed(*detach((system, load)))
     _report(path, system.force.has_jumps)
     centre = path.q
     if traced:
-        centre = implicit(system.stiffness, system.force, load, structure, centre)
+        centre = implicit(system.K, system.force, load, entries, centre)
     if concrete(path.outcome) is None:
         centre = nan_unless(path.outcome == Outcome.REACHED, centre)
-    loaded = measured_from(system, centre, structure)
+    loaded = system.measured_from(centre, entries)
     limit = limit_of(loaded)
     if limit is not None and (text := limit.warning(np.zeros(system.size))):
         warn(text)

@@ -1,9 +1,10 @@
 """`project`: the reduced model on modes, on a selection, or on the span of a manifold."""
 
 import abc
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -12,18 +13,37 @@ from ssmjax.modal.basis import ModalBasis
 from ssmjax.modal.reduced_model import MAX_TENSOR_MODES, ReducedModel, project_onto
 from ssmjax.modal.span import (
     DEPENDENT,
-    onto_labelled,
     principal_parts,
     project_span,
+    project_subspace,
     static_responses,
 )
 from ssmjax.modal.subsets import indices_and_basis
-from ssmjax.numerics import MASSLESS, concrete, detach, is_eager, namespace, on_host
+from ssmjax.modal.subspace import Subspace
+from ssmjax.numerics import (
+    MASSLESS,
+    IndicesLike,
+    brief_kernel,
+    concrete,
+    detach,
+    is_eager,
+    on_device,
+    to_host,
+)
 from ssmjax.system import System, require_system
 
 # Damping makes a manifold's vectors complex. The smaller part of one is kept only if what is new in
 # it is this much of the whole, so light damping leaves a model as small as none does.
 _OUT_OF_PHASE = 2e-2
+# Ritz vectors are another system's if a frequency has moved this far, or a mode overlaps less.
+_FOREIGN_FREQUENCY, _FOREIGN_OVERLAP = 0.1, 0.7
+
+
+class Chosen(Protocol):
+    """A selection or a reduced model, as `project` sees it."""
+
+    @property
+    def subspace(self) -> Subspace: ...
 
 
 class Spanning(eqx.Module):
@@ -33,17 +53,11 @@ class Spanning(eqx.Module):
     shapes: Float[Array, "n m"]
 
     @abc.abstractmethod
-    def _spanning(self) -> tuple[Complex[Any, "n r"], Float[Any, " m"]]:
-        """Its vectors beyond the masters, lowest order first, and the masters' frequencies."""
-
-    @abc.abstractmethod
-    def _follow(
-        self, system: System, basis: ModalBasis, vectors: Float[Array, "n r"]
-    ) -> Float[Array, "n r"]:
-        """Ritz vectors of its span, with their derivative by the system."""
+    def _spanning(self) -> tuple[Complex[Array, "n r"], Subspace]:
+        """Its vectors beyond the masters, lowest order first, and the masters themselves."""
 
 
-def _require_same_size(system: System, shapes: Any, holder: str) -> None:
+def _require_same_size(system: System, shapes: Float[Array, "n m"], holder: str) -> None:
     if shapes.ndim != 2 or len(shapes) != system.size:
         raise InputError(
             f"{holder} holds Ritz vectors for {shapes.shape[-2]} DOFs"
@@ -52,17 +66,16 @@ def _require_same_size(system: System, shapes: Any, holder: str) -> None:
         )
 
 
-def _warn_if_foreign(model: ReducedModel, shapes: Any, frequencies: Any) -> None:
-    """`shapes` and `frequencies` are what the model's first columns were."""
-    known = list(map(concrete, (model.frequencies, model.mass_shapes, frequencies, shapes)))
+def _warn_if_foreign(model: ReducedModel, old: Subspace) -> None:
+    """The model's first columns were made from the old ones."""
+    known = list(map(concrete, (model.frequencies, model.mass_shapes, old.frequencies, old.shapes)))
     if any(part is None for part in known):
         return
-    now, duals, before, old = map(np.asarray, known)
-    is_mode = np.array(model.modes[: len(before)]) < len(duals)
-    overlaps = np.linalg.norm(duals.T @ old[:, is_mode], axis=0)
-    if not np.allclose(now[: len(before)], before, rtol=0.1, atol=0):
-        cause = "its frequencies differ from this one's by over 10%"
-    elif (overlaps < 0.7).any():
+    now, duals, before, shapes = map(np.asarray, known)
+    overlaps = np.linalg.norm(duals.T @ shapes[:, old.is_mode], axis=0)
+    if not np.allclose(now[: len(before)], before, rtol=_FOREIGN_FREQUENCY, atol=0):
+        cause = f"its frequencies differ from this one's by over {_FOREIGN_FREQUENCY:.0%}"
+    elif (overlaps < _FOREIGN_OVERLAP).any():
         cause = "its modes have other shapes, or come in another order"
     else:
         return
@@ -72,38 +85,33 @@ def _warn_if_foreign(model: ReducedModel, shapes: Any, frequencies: Any) -> None
     )
 
 
-def _onto_vectors(system: System, chosen: Any, basis: Any, sparse: Any) -> ReducedModel:
-    """Project on a selection or a reduced model that holds Ritz vectors."""
-    _require_same_size(system, chosen.shapes, "The selection")
-    indices = [mode for mode in chosen.modes if mode < system.size]
-    _, basis = indices_and_basis(system, indices or [0], "modes", basis, sparse)
-    follow = getattr(chosen, "_follow", None)
-    model = onto_labelled(system, basis, chosen.modes, chosen.shapes, follow)
-    frequencies = getattr(chosen, "selected_frequencies", chosen.frequencies)
-    _warn_if_foreign(model, chosen.shapes, frequencies)
-    return model
-
-
-def _onto_manifold(system: System, manifold: Spanning, basis: Any, sparse: Any) -> ReducedModel:
-    _require_same_size(system, manifold.shapes, "The normal form")
-    masters, basis = indices_and_basis(system, manifold.masters, "masters", basis, sparse)
-    manifold = detach(manifold)
-    vectors, frequencies = manifold._spanning()
+@brief_kernel
+def _candidates(
+    vectors: Complex[Array, "n r"], static: Float[Array, "n s"], with_minor: bool
+) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
+    """The real vectors that may span a manifold, and the part of each that must be new."""
     major, minor = principal_parts(vectors)
-    columns, floors = [major], np.array(DEPENDENT)
+    columns = jnp.hstack([static, major])
+    floors = jnp.full(columns.shape[1], DEPENDENT, major.dtype)
+    if not with_minor:
+        return columns, floors
+    large, small = (jnp.abs(part).max(axis=0) for part in (major, minor))
+    wanted = small > DEPENDENT * large
+    own = jnp.where(wanted, _OUT_OF_PHASE * large / small, 1)
+    return jnp.hstack([columns, minor * wanted[None]]), jnp.append(floors, own)
+
+
+def _onto_manifold(system: System, basis: ModalBasis, manifold: Spanning) -> ReducedModel:
+    vectors, masters = detach(manifold)._spanning()
+    static = on_device(np.zeros((system.size, 0), system.M.dtype))
     if system.load is not None:
-        load: Any = detach(system.load)
-        load = np.asarray(load) if is_eager(load) else load
-        columns.insert(0, static_responses(system, basis, load[:, None]))
-    if is_eager(detach((system, basis, manifold))):
-        large, small = (np.abs(part).max(axis=0) for part in (major, minor))
-        wanted = small > DEPENDENT * large
-        floors = np.full(sum(part.shape[1] for part in columns), DEPENDENT)
-        floors = np.append(floors, _OUT_OF_PHASE * large[wanted] / small[wanted])
-        columns.append(minor[:, wanted])
-    vectors = namespace(columns).hstack(columns)
-    model = project_span(system, basis, masters, vectors, floors, manifold._follow)
-    _warn_if_foreign(model, manifold.shapes, frequencies)
+        static = static_responses(system, basis, to_host(detach(system.load))[:, None])
+    # Under `jit` no vector can be dropped, so those that are seldom needed are left out.
+    eager = is_eager((system, basis, manifold))
+    columns, floors = _candidates(vectors, static, eager)
+    floor = floors if eager else DEPENDENT
+    model = project_span(system, basis, masters.labels, columns, floor, masters.follow)
+    _warn_if_foreign(model, masters)
     return model
 
 
@@ -112,7 +120,7 @@ def _with_massless(system: System, basis: ModalBasis, modes: tuple[int, ...]) ->
     rest = [column for column in range(basis.exact) if column not in modes]
     if basis.exact < system.size or not rest or rest[0] < len(modes):
         return modes
-    shapes, mass = concrete(basis.shapes), on_host(system.mass)
+    shapes, mass = concrete(basis.shapes), system.M.on_host()
     if shapes is None or mass is None:
         return modes
     lowest = shapes[:, rest[0]]
@@ -120,7 +128,11 @@ def _with_massless(system: System, basis: ModalBasis, modes: tuple[int, ...]) ->
 
 
 def project(
-    system: System, modes: Any, *, basis: ModalBasis | None = None, sparse: bool | None = None
+    system: System,
+    modes: IndicesLike | Spanning | Chosen,
+    *,
+    basis: ModalBasis | None = None,
+    sparse: bool | None = None,
 ) -> ReducedModel:
     """The reduced model on modes with these indices, on a selection, or on a normal form's span.
 
@@ -143,9 +155,17 @@ def project(
     """
     require_system(system, "project")
     if isinstance(modes, Spanning):
-        return _onto_manifold(system, modes, basis, sparse)
-    vectors = getattr(modes, "shapes", None)
-    if vectors is not None and max(getattr(modes, "modes", [-1])) >= len(vectors):
-        return _onto_vectors(system, modes, basis, sparse)
-    modes, basis = indices_and_basis(system, getattr(modes, "modes", modes), "modes", basis, sparse)
-    return project_onto(system, basis, _with_massless(system, basis, modes), MAX_TENSOR_MODES)
+        _require_same_size(system, modes.shapes, "The normal form")
+        _, basis = indices_and_basis(system, modes.masters, "masters", basis, sparse)
+        return _onto_manifold(system, basis, modes)
+    subspace = getattr(modes, "subspace", None)
+    if subspace is not None and subspace.has_ritz:
+        _require_same_size(system, subspace.shapes, "The selection")
+        _, basis = indices_and_basis(system, subspace.indices or [0], "modes", basis, sparse)
+        model = project_subspace(system, basis, subspace)
+        _warn_if_foreign(model, subspace)
+        return model
+    indices, basis = indices_and_basis(
+        system, getattr(modes, "modes", modes), "modes", basis, sparse
+    )
+    return project_onto(system, basis, _with_massless(system, basis, indices), MAX_TENSOR_MODES)

@@ -1,45 +1,25 @@
 """The reduced model, and Galerkin projection onto columns of a basis."""
 
-from typing import Any
-
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ssmjax.fem import ElementForce, Limit, limit_of
-from ssmjax.forces import Force, ModalDamping, Polynomial, Rayleigh, Wrapper
+from ssmjax.fem import Limit, limit_of
+from ssmjax.forces import Force
 from ssmjax.modal.basis import ModalBasis, mass_shapes
 from ssmjax.modal.subsets import guard_split_groups
-from ssmjax.numerics import (
-    concrete,
-    epsilon,
-    full_precision,
-    host_or_kernel,
-    is_eager,
-    is_traced,
-    kernel,
-)
+from ssmjax.modal.subspace import Subspace
+from ssmjax.numerics import Operator, brief_kernel, concrete, epsilon, is_traced
 from ssmjax.system import System
 
 # The reduced cubic tensor has m^4 entries. Beyond this many modes it is not formed.
 MAX_TENSOR_MODES = 48
-# The tensors cost about the columns cubed times the force's numbers. This much costs a compilation.
-_SPARE_WORK = 2e8
-
-
-class ProjectedForce(Wrapper):
-    """`shapes' S(shapes q, shapes v)`, evaluated through the full system."""
-
-    shapes: Float[Array, "n m"]
-
-    @full_precision
-    def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
-        return self.force(self.shapes @ q, self.shapes @ v) @ self.shapes
 
 
 class ReducedModel(eqx.Module):
     """`x'' + damping x' + stiffness x + force(x, x') = shapes' f(t)`, where `q = shapes x`.
+
+    This is the paper's equation (7).
 
     Attributes:
         modes: The index of each kept mode in the full system. A number from `n` up is the label
@@ -69,57 +49,24 @@ class ReducedModel(eqx.Module):
         """The number of modes."""
         return len(self.modes)
 
-
-def linear_part(system: System) -> System:
-    """The mass and stiffness alone, so that a change in the rest compiles nothing again."""
-    none = Rayleigh(*np.zeros(2, system.mass.dtype)), Polynomial(), None
-    return eqx.tree_at(
-        lambda s: (s.damping, s.force, s.load), system, none, is_leaf=lambda x: x is None
-    )
+    @property
+    def subspace(self) -> Subspace:
+        return Subspace(self.modes, self.shapes, self.frequencies)
 
 
-@host_or_kernel
-def _restrict(system: System, basis: ModalBasis, modes: Int[Any, " m"]) -> tuple[Array, ...]:
-    frequencies, shapes = basis.frequencies[modes], basis.shapes[:, modes]
-    matrices = (
-        m[modes[:, None], modes[None, :]] for m in (basis.modal_stiffness, basis.modal_damping)
-    )
-    return frequencies, shapes, mass_shapes(system, shapes, frequencies), *matrices
-
-
-@kernel
-def _reduced_tensors(force: Force, shapes: Float[Array, "n m"]) -> tuple[Array, Array]:
-    return force.reduced_tensors(shapes)
-
-
-def _padded_count(force: Force, size: int, count: int) -> int:
-    """Models of nearby sizes share one program, as long as the spare columns cost less than it."""
-    numbers = size + sum(np.size(leaf) for leaf in jax.tree.leaves(force))
-    budget = _SPARE_WORK * (5 if isinstance(force, ElementForce) else 1)
-    choices = (max(min(count + -count % step, size), count) for step in (24, 12, 8, 4, 1))
-    return next(padded for padded in choices if (padded**3 - count**3) * numbers <= budget)
-
-
-def reduced_tensors(force: Force, shapes: Float[Array, "n m"]) -> tuple[Array, Array]:
-    """The quadratic and cubic tensors of a cubic force on these shapes."""
-    if not force.is_traceable:
-        return force.reduced_tensors(shapes)
-    size, count = shapes.shape
-    if is_traced((force, shapes)) or not is_eager():
-        return _reduced_tensors(force, shapes)
-    spare = _padded_count(force, size, count) - count
-    tensors = _reduced_tensors(force, jax.device_put(np.pad(shapes, ((0, 0), (0, spare)))))
-    return jax.device_put(tuple(np.asarray(t)[(slice(count),) * t.ndim] for t in tensors))
-
-
-def _reduced_force(force: Force, shapes: Float[Array, "n m"], max_tensor_modes: int) -> Force:
-    if force.is_traceable and not (force.is_cubic and shapes.shape[1] <= max_tensor_modes):
-        return ProjectedForce(force, shapes)
-    tensors = reduced_tensors(force, shapes)
-    # Set directly: NaN here marks an earlier failure, and is not the user's bad input.
-    return eqx.tree_at(
-        lambda p: (p.quadratic, p.cubic), Polynomial(), tensors, is_leaf=lambda x: x is None
-    )
+@brief_kernel
+def _restricted(
+    M: Operator, K: Operator, basis: ModalBasis, columns: Int[np.ndarray, " m"]
+) -> dict[str, Array]:
+    frequencies, shapes = basis.frequencies[columns], basis.shapes[:, columns]
+    block = columns[:, None], columns[None, :]
+    return {
+        "frequencies": frequencies,
+        "shapes": shapes,
+        "mass_shapes": mass_shapes(M, K, shapes, frequencies),
+        "stiffness": basis.modal_stiffness[block],
+        "damping": basis.modal_damping[block],
+    }
 
 
 def is_diagonal(damping: Float[ArrayLike, "m m"]) -> bool:
@@ -137,13 +84,14 @@ def project_onto(
 ) -> ReducedModel:
     """`project` for arguments that are already checked."""
     columns, labels = basis.columns(modes), basis.labels
-    modes = tuple(labels[column] for column in columns)
-    frequencies, shapes, inertia, stiffness, damping = _restrict(
-        linear_part(system), guard_split_groups(basis, columns), np.array(columns, np.int32)
-    )
-    force = _reduced_force(system.force, shapes, max_tensor_modes)
-    proportional = isinstance(system.damping, Rayleigh | ModalDamping) or is_diagonal(damping)
+    # Labels are static, and would compile the same program again.
+    arrays = guard_split_groups(basis, columns).labelled((), None)
+    linear = _restricted(system.M, system.K, arrays, np.array(columns, np.int32))
     return ReducedModel(
-        modes, frequencies, shapes, inertia, stiffness, damping, force, system.load,
-        proportional or len(modes) == 1, limit=limit_of(system),
-    )  # fmt: skip
+        modes=tuple(labels[column] for column in columns),
+        force=system.force.project(linear["shapes"], max_tensor_modes),
+        load=system.load,
+        proportional=system.C.is_proportional or len(modes) == 1 or is_diagonal(linear["damping"]),
+        limit=limit_of(system),
+        **linear,
+    )

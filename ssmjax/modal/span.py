@@ -1,163 +1,123 @@
 """Projection on some modes and on the span of any further vectors."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Complex, Float, Int
 
-from ssmjax.forces import ModalDamping, Rayleigh
+from ssmjax.forces import Rayleigh
 from ssmjax.modal.basis import ModalBasis
-from ssmjax.modal.enrichment import beside_modes, with_vectors
+from ssmjax.modal.enrichment import with_vectors
 from ssmjax.modal.reduced_model import MAX_TENSOR_MODES, ReducedModel, project_onto
+from ssmjax.modal.subspace import Follow, Subspace, ritz_labels
 from ssmjax.numerics import (
+    AnyArray,
     Complement,
+    Operator,
     Pencil,
+    brief_kernel,
+    cast,
     detach,
     diagonal_ratios,
     doubles,
     epsilon,
-    host_or_kernel,
     is_eager,
-    kernel,
     massless_eigenvalue,
-    multiply,
-    namespace,
-    on_host,
+    on_device,
+    orthonormalised,
     typical,
+    unit_columns,
     with_pencil,
 )
 from ssmjax.system import System
 
-Vectors = Float[Any, "n r"]
-# Gives known Ritz vectors a derivative by the system.
-Follow = Callable[[System, ModalBasis, Vectors], Vectors]
-
+Vectors = Float[Array, "n r"]
 # A vector is dropped if no more than this part of it is new.
 DEPENDENT = 1e-8
+# Vectors are made independent in multiples of this many, so that nearby sizes share a program.
+_COLUMNS = 16
 
 
-def _unit_columns(vectors: Any) -> Any:
-    sizes = abs(vectors).max(axis=0, keepdims=True, initial=0)
-    return vectors / namespace(sizes).where(sizes > 0, sizes, 1)
-
-
-def principal_parts(vectors: Complex[Any, "n r"]) -> tuple[Vectors, Vectors]:
+@brief_kernel
+def principal_parts(vectors: Complex[AnyArray, "n r"]) -> tuple[Vectors, Vectors]:
     """The real and imaginary parts, with each column turned so that the first is the larger."""
-    xp = namespace(vectors)
-    angles = xp.angle((_unit_columns(vectors) ** 2).sum(axis=0, keepdims=True))
-    turned = vectors * xp.exp(-0.5j * angles)
+    angles = jnp.angle((unit_columns(jnp.asarray(vectors)) ** 2).sum(axis=0, keepdims=True))
+    turned = jnp.exp(-0.5j * angles) * vectors
     return turned.real, turned.imag
 
 
-@host_or_kernel
-def _in_known_modes(basis: ModalBasis, loads: Vectors) -> Vectors:
-    xp, stiffness = namespace(basis, loads), basis.modal_stiffness.diagonal()[:, None]
-    return basis.shapes @ (basis.shapes.T @ loads / xp.where(stiffness > 0, stiffness, np.inf))
+@brief_kernel
+def _with_known_modes(basis: ModalBasis, loads: Vectors, beyond: Vectors | None) -> Vectors:
+    stiffness = basis.modal_stiffness.diagonal()[:, None]
+    found = basis.shapes @ (basis.shapes.T @ loads / jnp.where(stiffness > 0, stiffness, jnp.inf))
+    return found if beyond is None else found + beyond
 
 
 def static_responses(system: System, basis: ModalBasis, loads: Vectors) -> Vectors:
     """`K^-1 loads` without the rigid-body modes, and without derivatives."""
-    system, basis, loads = detach((system, basis, loads))
-    found = _in_known_modes(basis, loads)
-    found = np.asarray(found) if is_eager() and is_eager(found) else found
-    if basis.exact == system.size:
-        return found
 
-    def beyond(pencil: Pencil, known: Vectors, loads: Vectors) -> Vectors:
+    def solve(pencil: Pencil, known: np.ndarray, loads: np.ndarray) -> np.ndarray:
         return Complement(pencil, known).solve(loads)
 
-    matrices = system.mass, system.stiffness
-    return found + with_pencil(beyond, doubles(*loads.shape), *matrices, basis.shapes, loads)
+    beyond = None
+    if basis.exact < system.size:
+        beyond = with_pencil(solve, doubles(*loads.shape), system.M, system.K, basis.shapes, loads)
+    return _with_known_modes(*detach((basis, loads)), beyond)
 
 
-def _host_matrices(system: System) -> tuple[Any, ...]:
-    matrices = detach((system.mass, system.stiffness))
-    if isinstance(system.mass, BCOO) and system.mass.dtype == np.float64:
-        return with_pencil(lambda pencil: (pencil.mass, pencil.stiffness), None, *matrices)
-    return tuple(map(on_host, matrices))
+@brief_kernel
+def _independent(
+    M: Operator,
+    K: Operator,
+    basis: ModalBasis,
+    modes: Int[np.ndarray, " m"],
+    vectors: Vectors,
+    floors: Float[Array, " r"],
+    most: int,
+) -> tuple[Float[Array, "n m+r"], Int[Array, ""]]:
+    """The modes, then what is new in the vectors, by rising frequency; and how many those are.
 
-
-def independent(
-    system: System, modes: Float[Any, "n m"], vectors: Vectors, floor: Any = DEPENDENT
-) -> tuple[Float[np.ndarray, "n new"], Int[np.ndarray, " new"]]:
-    """What is new in each vector, orthonormal in the energy norm, and the columns that had any.
-
-    A column is dropped if no more than `floor` of it is new, beyond the modes and earlier columns.
+    What is new goes by strain energy, as the mass is blind to stiff vectors. Each has unit mass,
+    which may be made up. At most `most` vectors are kept, and zeros follow them.
     """
-    mass, stiffness = _host_matrices(system)
-    count, columns = modes.shape[1], _unit_columns(np.hstack([modes, vectors], dtype=float))
-    floors = np.maximum(np.broadcast_to(floor, vectors.shape[1]), 100 * epsilon(system.mass))
-    elastic, inertia = stiffness @ columns, mass @ columns
+    shapes, count, eps = basis.shapes[:, modes], len(modes), epsilon(vectors)
+    columns = unit_columns(jnp.hstack([shapes, vectors]))
+    energies, masses = (jnp.sum(columns * (matrix @ columns), axis=0) for matrix in (K, M))
     # The shift gives rigid-body modes an energy too.
-    energies, masses = (np.einsum("nr,nr->r", columns, part) for part in (elastic, inertia))
-    shift = max(energies[:count].sum() / masses[:count].sum(), 0) if count else 0
-    shift += 1e3 * epsilon(system.mass) * stiffness.diagonal().sum() / mass.diagonal().sum()
-    kept, duals = np.empty((2, *columns.shape[::-1]))
-    chosen: list[int] = []
-    for column, least in enumerate(np.append(np.zeros(count), floors)):
-        vector, found = columns[:, column], len(chosen)
-        for _ in range(2):
-            vector = vector - (duals[:found] @ vector) @ kept[:found]
-        dual = stiffness @ vector + shift * (mass @ vector)
-        square = vector @ dual
-        if square > least**2 * (energies[column] + shift * masses[column]) and found < system.size:
-            kept[found], duals[found] = vector / np.sqrt(square), dual / np.sqrt(square)
-            chosen.append(column)
-    return kept[count : len(chosen)].T, np.array(chosen[count:], int) - count
+    shift = jnp.maximum(energies[:count].sum() / masses[:count].sum(), 0) if count else 0
+    shift += 1e3 * eps * K.diagonal().sum() / M.diagonal().sum()
+    floors = jnp.pad(jnp.maximum(floors, 100 * eps), (count, 0)) ** 2 * (energies + shift * masses)
+    new, kept = orthonormalised(columns, lambda x: K @ x + shift * (M @ x), floors, count + most)
+    new, kept = new[:, count:], kept[count:]
+
+    stiffest = massless_eigenvalue(typical(diagonal_ratios(M.diagonal(), K.diagonal())))
+    masses = jnp.maximum(jnp.sum(new * (M @ new), axis=0), 1 / stiffest)
+    order = jnp.argsort(jnp.where(kept, -masses, 1))
+    return jnp.hstack([shapes, (new / jnp.sqrt(masses)[None])[:, order]]), kept.sum()
 
 
-@kernel
-def _completed(system: System, basis: ModalBasis, modes: Int[Any, " m"], vectors: Array) -> Array:
-    """Under `jit` the size is fixed, so a dependent vector makes way for an arbitrary one."""
-    shapes, stiffness = basis.shapes[:, modes], basis.modal_stiffness[jnp.ix_(modes, modes)]
-    vectors = jnp.linalg.qr(_unit_columns(jnp.hstack([shapes, vectors])))[0][:, len(modes) :]
-    masses = jnp.sum(vectors * multiply(system.mass, vectors), axis=0, keepdims=True)
-    vectors /= jnp.sqrt(jnp.where(masses > 0, masses, 1))
-    vectors, mass, stiffness = beside_modes(system, shapes, stiffness, vectors)
-    return vectors[:, jnp.argsort(stiffness.diagonal() / mass.diagonal())]
-
-
-def _of_unit_mass(system: System, vectors: Vectors) -> Vectors:
-    """Columns of unit energy, scaled to a mass that may be made up, in order of frequency."""
-    mass, stiffness = _host_matrices(system)
-    stiffest = massless_eigenvalue(typical(diagonal_ratios(mass.diagonal(), stiffness.diagonal())))
-    masses = np.maximum(np.einsum("nr,nr->r", vectors, mass @ vectors), 1 / stiffest)
-    return (vectors / np.sqrt(masses))[:, np.argsort(-masses)]
-
-
-@host_or_kernel
+@brief_kernel
 def _projected_damping(basis: ModalBasis, mass_shapes: Vectors) -> Float[Array, "r r"]:
     weights = basis.shapes.T @ mass_shapes
     return weights.T @ basis.modal_damping @ weights
 
 
-def onto_labelled(
-    system: System,
-    basis: ModalBasis,
-    labels: tuple[int, ...],
-    vectors: Vectors,
-    follow: Follow | None,
-) -> ReducedModel:
-    """The model with a column for each label: that mode, or from `n` up its column of `vectors`.
-
-    The modes follow the system, with their derivatives. The rest are held, unless they `follow`.
-    """
-    if max(labels) < system.size:
-        return project_onto(system, basis, labels, MAX_TENSOR_MODES)
-    vectors = follow(system, basis, detach(vectors)) if follow else detach(vectors)
-    # With every mode at hand, `ModalDamping` is a matrix like any other.
-    by_modes = isinstance(system.damping, ModalDamping) and basis.exact == system.size
+def project_subspace(system: System, basis: ModalBasis, subspace: Subspace) -> ReducedModel:
+    """The model on a subspace. Its modes are taken from the basis, with their derivatives."""
+    if not subspace.has_ritz:
+        return project_onto(system, basis, subspace.labels, MAX_TENSOR_MODES)
+    shapes = detach(subspace.shapes)
+    if subspace.follow is not None and shapes is not None:
+        shapes = subspace.follow(system, basis, shapes)
+    # With every mode at hand, damping that is defined by them is a matrix like any other.
+    by_modes = system.C.needs_modes and basis.exact == system.size
     if by_modes:
-        none = jax.tree.map(lambda x: np.zeros((), system.mass.dtype), Rayleigh())
-        system = eqx.tree_at(lambda s: s.damping, system, none)
-    joined = with_vectors(system, basis, labels, vectors)
-    model = project_onto(system, joined, labels, MAX_TENSOR_MODES)
+        system = system.but(damping=cast(Rayleigh(), system.M.dtype))
+    joined = with_vectors(system, basis, dataclasses.replace(subspace, shapes=shapes))
+    model = project_onto(system, joined, subspace.labels, MAX_TENSOR_MODES)
     if not by_modes:
         return model
     damping = _projected_damping(basis, model.mass_shapes)
@@ -168,19 +128,30 @@ def project_span(
     system: System,
     basis: ModalBasis,
     modes: Iterable[int],
-    vectors: Vectors,
-    floor: Any = DEPENDENT,
+    vectors: Float[AnyArray, "n r"],
+    floor: float | Float[AnyArray, " r"] = DEPENDENT,
     follow: Follow | None = None,
 ) -> ReducedModel:
-    """The model on these modes and on the span of the vectors, as Ritz vectors that ascend."""
-    modes = tuple(map(int, modes))
-    fixed, known, vectors = detach((system, basis, vectors))
-    if is_eager((fixed, known, vectors)):
-        shapes = np.asarray(known.shapes)[:, modes]
-        vectors = _of_unit_mass(fixed, independent(fixed, shapes, vectors, floor)[0])
-        vectors = np.hstack([shapes, vectors], dtype=shapes.dtype)
+    """The model on these modes and on the span of the vectors, as Ritz vectors that ascend.
+
+    A vector is dropped if no more than `floor` of it is new. Under `jit` the size is fixed, so an
+    arbitrary vector takes its place.
+    """
+    indices, dtype = np.fromiter(modes, np.int32), system.M.dtype
+    M, K, known, vectors, floor = detach((system.M, system.K, basis, vectors, floor))
+    size, count = vectors.shape
+    most = size - len(indices)
+    if eager := is_eager((M, K, known, vectors)):
+        spare = (0, -count % _COLUMNS)
+        padded = on_device(np.pad(vectors, ((0, 0), spare)), dtype)
+        floors = on_device(np.pad(np.broadcast_to(floor, count), spare), dtype)
     else:
-        vectors = _completed(fixed, known, np.array(modes, np.int32), vectors)
-        vectors = jnp.hstack([known.shapes[:, modes], vectors])
-    labels = range(system.size + len(modes), system.size + vectors.shape[1])
-    return onto_labelled(system, basis, (*modes, *labels), vectors, follow)
+        most, arbitrary = (
+            min(most, count),
+            jax.random.normal(jax.random.key(0), (size, count), dtype),
+        )
+        padded, floors = jnp.hstack([vectors, arbitrary]), jnp.full(2 * count, floor, dtype)
+    shapes, kept = _independent(M, K, known, indices, padded, floors, most)
+    labels = *indices.tolist(), *ritz_labels(size, len(indices), int(kept) if eager else most)
+    shapes = on_device((np.asarray(shapes) if eager else shapes)[:, : len(labels)])
+    return project_subspace(system, basis, Subspace(labels, shapes, follow=follow))

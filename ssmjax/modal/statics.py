@@ -1,25 +1,31 @@
 """The static equilibrium that is reached by raising a load from zero."""
 
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.sparse
-from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Bool, Float, Int
-from scipy.sparse.linalg import splu
+from jaxtyping import Array, Float, Int
 
-from ssmjax.fem import tangent
-from ssmjax.forces import Force
-from ssmjax.numerics import Matrix, after, dense, epsilon, factorise, kernel, on_host, probe
+from ssmjax.forces import Entries, Force
+from ssmjax.numerics import Operator, epsilon, kernel, probe
 from ssmjax.system import System
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
 
 _MOST_ITERATIONS, _MOST_IN_A_STEP = 4000, 14
+# Powers of the dtype's precision. Newton's method has converged below the first, relative to `q`.
+# Below the second, a correction that no longer halves is rounding. Below the third a step is stuck.
+_CONVERGED, _AT_ROUNDING, _STUCK = 0.6, 0.35, 0.4
+# A step may miss what its ends predict by this part of its length, for the path's own curvature;
+# by this many last corrections, for what Newton's method left; and by this many roundings of `q`.
+_MISS_OF_STEP, _MISS_OF_CORRECTION, _MISS_OF_ROUNDING = 1e-3, 10, 100
+# A step under this part of the level may cross a kink, where the two ends' rates differ.
+_SHORT = 1e-3
+# An instability this near above the level that was reached is what stopped the path.
+_JUST_ABOVE = 1.01
 
 
 class Outcome(enum.IntEnum):
@@ -31,44 +37,7 @@ class Outcome(enum.IntEnum):
     STALLS = 5
 
 
-def _solve_on_host(stiffness: Matrix, slope: Matrix, loads: Any) -> tuple[np.ndarray, np.ndarray]:
-    matrix = scipy.sparse.csc_array(on_host(stiffness)) + scipy.sparse.csc_array(on_host(slope))
-    loads, failed = np.asarray(loads), np.full(loads.shape, np.nan, loads.dtype)
-    if not (np.isfinite(matrix.data).all() and np.isfinite(loads).all()):
-        return failed, np.array(False)
-    solve = factorise(((matrix + matrix.T) / 2).tocsr())
-    definite = solve is not None
-    if solve is None or abs(matrix - matrix.T).max() > 1e-13 * abs(matrix).max():
-        try:
-            solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3).solve
-        except RuntimeError:  # It is exactly singular.
-            return failed, np.array(False)
-    return solve(loads).astype(loads.dtype), np.array(definite)
-
-
-def _solve(
-    stiffness: Matrix, slope: Matrix, loads: Float[Array, "n k"]
-) -> tuple[Float[Array, "n k"], Bool[Array, ""]]:
-    """The displacements, and whether `stiffness + slope` is positive definite."""
-    if isinstance(stiffness, BCOO):
-        like = jax.ShapeDtypeStruct(loads.shape, loads.dtype), jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(
-            _solve_on_host, like, stiffness, slope, loads, vmap_method="sequential"
-        )
-    matrix = stiffness + dense(slope)
-    solution = jnp.linalg.solve(matrix, loads)
-    return solution, jnp.isfinite(jnp.linalg.cholesky(after(solution, matrix))).all()
-
-
-def _diagonal(matrix: Matrix) -> Vector:
-    if not isinstance(matrix, BCOO):
-        return jnp.diagonal(matrix)
-    rows, columns = matrix.indices.T
-    total = jnp.zeros(matrix.shape[0], matrix.dtype)
-    return total.at[rows].add(jnp.where(rows == columns, matrix.data, 0), mode="drop")
-
-
-def _internal(stiffness: Matrix, force: Force, q: Vector) -> Vector:
+def _internal(stiffness: Operator, force: Force, q: Vector) -> Vector:
     return stiffness @ q + force(q, jnp.zeros_like(q)).astype(q.dtype)
 
 
@@ -87,10 +56,10 @@ class Path(NamedTuple):
     outcome: Int[Array, ""]
 
 
-def _iterate(system: System, load: Vector, structure: Any, path: Path) -> Path:
+def _iterate(system: System, load: Vector, entries: Entries, path: Path) -> Path:
     """One solve. If it ends a step, that is kept or shortened. The first step has no length."""
-    stiffness, precision, first = system.stiffness, epsilon(load), path.total == 0
-    inertia, elastic = _diagonal(system.mass), _diagonal(stiffness)
+    stiffness, precision, first = system.K, epsilon(load), path.total == 0
+    inertia, elastic = system.M.diagonal(), stiffness.diagonal()
     # These weights make displacements and rotations comparable.
     stiffest = jnp.max(jnp.where(inertia > 0, elastic / inertia, 0))
     weights = jnp.sqrt(jnp.where(inertia > 0, inertia, elastic / stiffest))
@@ -102,22 +71,25 @@ def _iterate(system: System, load: Vector, structure: Any, path: Path) -> Path:
     residual = target * load - _internal(stiffness, system.force, path.trial)
     # At rest there is no residual, and any load will show a motion that nothing resists.
     residual = jnp.where(first, weights * probe(len(load), load.dtype), residual)
-    slope = tangent(system.force, path.trial, structure)
-    solution, definite = _solve(stiffness, slope, jnp.stack([residual, load], 1))
+    slope = system.force.tangent(path.trial, entries)
+    solution, definite = (stiffness + slope).solve(jnp.stack([residual, load], 1))
     change, rate = solution.T
     supported = definite & (change @ residual > 2 * precision * change**2 @ elastic)
     change = jnp.where(first, 0, change)
     trial, correction = path.trial + change, size(change)
-    at_rounding = (correction <= precision**0.35 * size(trial)) & (2 * correction > path.correction)
-    converged = (correction <= precision**0.6 * size(trial)) | at_rounding
+    at_rounding = (correction <= precision**_AT_ROUNDING * size(trial)) & (
+        2 * correction > path.correction
+    )
+    converged = (correction <= precision**_CONVERGED * size(trial)) | at_rounding
 
     # Newton's method may land beyond a snap. On one path, each DOF moves by an amount between
     # those that the two ends predict, and these are alike, unless a kink lies between them.
     moved, before, now = trial - path.q, path.step * path.rate, path.step * rate
     slack = jnp.maximum(jnp.abs(before), jnp.abs(now)) / 8 + jnp.abs(before - now) / 2
     excess = size(jnp.maximum(jnp.abs(moved - (before + now) / 2) - slack, 0))
-    between = excess <= 1e-3 * size(moved) + 10 * correction + 100 * precision * size(trial)
-    short = path.step <= 1e-3 * path.level + precision**0.6
+    allowed = _MISS_OF_STEP * size(moved) + _MISS_OF_CORRECTION * correction
+    between = excess <= allowed + _MISS_OF_ROUNDING * precision * size(trial)
+    short = path.step <= _SHORT * path.level + precision**_CONVERGED
     alike = short | (size(before - now) <= jnp.maximum(size(before), size(now)) / 2)
     follows = converged & between & alike
     near = short | (size(moved - before) <= size(before))
@@ -131,53 +103,70 @@ def _iterate(system: System, load: Vector, structure: Any, path: Path) -> Path:
     # Past a fold the load would do negative work. Past a branch point it does not.
     buckled = follows & ~definite & (rate @ load > 0)
     unstable = jnp.where(buckled, jnp.minimum(target, path.unstable), path.unstable)
-    stuck = ended & ~kept & (step < precision**0.4 * level + precision)
+    stuck = ended & ~kept & (step < precision**_STUCK * level + precision)
     outcome = jnp.select(
         [
             first & ~supported,
             kept & (level >= 1 - 4 * precision),
-            stuck & (unstable < 1.01 * level),
+            stuck & (unstable < _JUST_ABOVE * level),
             stuck & (level > 0),
             stuck | (path.total >= _MOST_ITERATIONS),
         ],
         [Outcome.UNSUPPORTED, Outcome.REACHED, Outcome.BUCKLES, Outcome.SNAPS, Outcome.STALLS],
     ).astype(jnp.int32)
     return Path(
-        level, q, new_rate,
+        level=level,
+        q=q,
+        rate=new_rate,
         step=jnp.where(ended, step, path.step),
         trial=jnp.where(ended, q + step * new_rate, trial),
         correction=jnp.where(ended, jnp.inf, correction),
         iterations=jnp.where(ended, 0, path.iterations + 1),
-        total=path.total + 1, unstable=unstable, outcome=outcome,
-    )  # fmt: skip
+        total=path.total + 1,
+        unstable=unstable,
+        outcome=outcome,
+    )
 
 
 @kernel
-def follow(system: System, load: Vector, structure: Any) -> Path:
+def follow(system: System, load: Vector, entries: Entries) -> Path:
     """Raise the load for as long as the equilibrium is stable and moves continuously."""
     rest, zero, count = jnp.zeros_like(load), jnp.zeros((), load.dtype), jnp.zeros((), jnp.int32)
-    start = Path(zero, rest, rest, zero, rest, zero, count, count, zero + jnp.inf, count)
+    start = Path(
+        level=zero,
+        q=rest,
+        rate=rest,
+        step=zero,
+        trial=rest,
+        correction=zero,
+        iterations=count,
+        total=count,
+        unstable=zero + jnp.inf,
+        outcome=count,
+    )
     return jax.lax.while_loop(
         lambda path: path.outcome == Outcome.RUNNING,
-        lambda path: _iterate(system, load, structure, path),
+        lambda path: _iterate(system, load, entries, path),
         start,
     )
 
 
 @kernel
-def implicit(stiffness: Matrix, force: Force, load: Vector, structure: Any, q: Vector) -> Vector:
+def implicit(
+    stiffness: Operator, force: Force, load: Vector, entries: Entries, q: Vector
+) -> Vector:
     """The equilibrium `q`, with the derivatives that keep it one."""
     fixed, fixed_force = jax.lax.stop_gradient((stiffness, force))
-    slope = tangent(fixed_force, q, structure)
+    tangent = fixed + fixed_force.tangent(q, entries)
 
-    def solve(slope: Matrix) -> Any:
-        return lambda _, right: _solve(fixed, slope, right[:, None])[0][:, 0]
+    def solve(matrix: Operator) -> Callable[[object, Vector], Vector]:
+        return lambda _, right: matrix.solve(right[:, None])[0][:, 0]
 
     return jax.lax.custom_root(
         lambda x: _internal(stiffness, force, x) - load,
         q,
         lambda _, guess: guess,
         lambda linear, right: jax.lax.custom_linear_solve(
-            linear, right, solve(slope), solve(slope.T)
+            linear, right, solve(tangent), solve(tangent.T)
         ),
     )

@@ -14,9 +14,9 @@ from ssmjax.modal.basis import ModalBasis, take_columns
 from ssmjax.modal.enrichment import lowest_modes
 from ssmjax.modal.modes import basis_for, use_sparse
 from ssmjax.numerics import (
+    brief_kernel,
     concrete,
     detach,
-    host_or_kernel,
     is_traced,
     mode_indices,
     nan_unless,
@@ -25,7 +25,7 @@ from ssmjax.numerics import (
 from ssmjax.system import System
 
 
-def _refuse_labels(modes: Any, size: int, name: str) -> None:
+def _refuse_labels(modes: object, size: int, name: str) -> None:
     if is_traced(modes) or not isinstance(modes, Iterable) or getattr(modes, "ndim", 1) != 1:
         return
     # Labels start past `size`, so a slip of one still reads as an index that is out of range.
@@ -40,7 +40,7 @@ def _refuse_labels(modes: Any, size: int, name: str) -> None:
 
 
 def indices_and_basis(
-    system: System, modes: Any, name: str, basis: Any, sparse: Any
+    system: System, modes: Any, name: str, basis: ModalBasis | None, sparse: bool | None
 ) -> tuple[tuple[int, ...], ModalBasis]:
     """Checked mode indices, and a basis that holds them."""
     modes = list(modes) if isinstance(modes, Iterable) and not hasattr(modes, "shape") else modes
@@ -61,8 +61,10 @@ def keep_vectors(basis: ModalBasis, modes: tuple[int, ...]) -> ModalBasis:
     return take_columns(basis, kept).labelled(labels, on_device(np.asarray(basis.converged)[kept]))
 
 
-@host_or_kernel
-def _left_out(groups: Int[Array, " k"], chosen: Any, massless: Any) -> Bool[Array, " k"]:
+@brief_kernel
+def _left_out(
+    groups: Int[Array, " k"], chosen: Bool[np.ndarray, " k"], massless: Bool[Array, " k"] | None
+) -> Bool[Array, " k"]:
     if massless is not None:  # Their frequency is made up, and those chosen just keep their span.
         chosen = chosen & ~massless
     return ((groups[:, None] == groups[None, :]) & chosen[None, :]).any(axis=1) & ~chosen

@@ -14,16 +14,9 @@ from ssmjax.numerics.arrays import (
     small_product,
 )
 from ssmjax.numerics.cholesky import factorise
-from ssmjax.numerics.colouring import (
-    Pattern,
-    coloured,
-    find_pattern,
-    matrix_of,
-    places,
-    weighted_sum,
-)
+from ssmjax.numerics.colouring import Pattern, coloured, find_pattern, matrix_of
 from ssmjax.numerics.diagnosis import report, too_ill_conditioned
-from ssmjax.numerics.eigen import diagonalisation
+from ssmjax.numerics.eigen import dense_eigenpairs, diagonalisation, modal_root, solve_dense
 from ssmjax.numerics.flow import Flow, either, flow_for, take
 from ssmjax.numerics.inputs import (
     IndicesLike,
@@ -38,19 +31,28 @@ from ssmjax.numerics.inputs import (
     require_positive,
     whole_number,
 )
+from ssmjax.numerics.kernels import brief_kernel, full_precision, kernel, small_kernel
 from ssmjax.numerics.krylov import CONVERGED, Krylov, Ritz
-from ssmjax.numerics.memory import require_memory
-from ssmjax.numerics.operators import (
+from ssmjax.numerics.lowest import SPARE_MODES, sparse_diagonalisation, sparse_eigenpairs
+from ssmjax.numerics.matrices import (
     DENSE_LIMIT,
-    Matrix,
     as_matrix,
     asymmetry_limit,
-    dense,
-    multiply,
-    on_host,
     require_mass,
     require_symmetric,
 )
+from ssmjax.numerics.memory import require_memory
+from ssmjax.numerics.operators import (
+    Dense,
+    HostMatrix,
+    Matrix,
+    Operator,
+    Sparse,
+    multiply,
+    on_host,
+    operator,
+)
+from ssmjax.numerics.orthogonal import orthonormalised, unit_columns
 from ssmjax.numerics.pencil import MASSLESS, Complement, Pencil, doubles, first_order, with_pencil
 from ssmjax.numerics.spectrum import (
     Eigenpairs,
@@ -69,13 +71,10 @@ from ssmjax.numerics.tracing import (
     cast,
     concrete,
     detach,
-    full_precision,
     is_eager,
     is_traced,
-    kernel,
     on_device,
     refuse_derivative,
-    small_kernel,
     to_host,
 )
 from ssmjax.numerics.twins import host_or_kernel, namespace

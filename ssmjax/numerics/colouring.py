@@ -1,7 +1,7 @@
 """The matrix of a linear map that is known by its products: dense, or sparse by colouring."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
 
-from ssmjax.numerics.operators import Matrix, dense
-from ssmjax.numerics.tracing import concrete, kernel, on_device
+from ssmjax.numerics.operators import Dense, Operator, Sparse
+from ssmjax.numerics.tracing import AnyArray
 
-Product = Callable[[np.ndarray], Any]
+Product = Callable[[np.ndarray], AnyArray]
 
 
 class Pattern(NamedTuple):
@@ -34,15 +34,6 @@ class Pattern(NamedTuple):
         sums = np.stack([product(1.0 * (self.colours == k)) for k in range(self.colour_count)])
         values = sums[self.colours[columns], rows]
         return scipy.sparse.csr_array((values, (rows, columns)), shape=(size, size))
-
-
-def places(matrix: BCOO) -> scipy.sparse.csr_array | None:
-    """Ones on the diagonal and wherever it stores an entry, or None if that is not known."""
-    if (indices := concrete(matrix.indices)) is None:
-        return None
-    rows, columns = indices[(indices < matrix.shape[0]).all(axis=1)].T
-    stored = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), matrix.shape)
-    return stored + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)
 
 
 def coloured(structure: scipy.sparse.csr_array) -> Pattern:
@@ -88,7 +79,7 @@ def matrix_of(
     product: Callable[[Float[Array, " n"]], Float[Array, " n"]],
     like: Float[Array, " n"],
     pattern: Pattern | None,
-) -> Matrix:
+) -> Operator:
     """The matrix of a JAX function that is linear. It is dense if there is no pattern."""
     size = len(like)
     colours, count = (np.arange(size), size) if pattern is None else pattern[1:]
@@ -101,29 +92,6 @@ def matrix_of(
     else:
         sums = jax.lax.map(jax.checkpoint(column), jnp.arange(count))
     if pattern is None:
-        return sums.T
+        return Dense(sums.T)
     values = sums[jnp.asarray(colours)[pattern.indices[:, 1]], pattern.indices[:, 0]]
-    return BCOO((values, jnp.asarray(pattern.indices)), shape=(size, size))
-
-
-@kernel
-def _sum(first: Matrix, second: Matrix, a: Array, b: Array, alike: bool) -> Array:
-    if not (isinstance(first, BCOO) and isinstance(second, BCOO)):
-        return a * dense(first) + b * dense(second)
-    parts = [a * first.data, b * second.data]
-    return parts[0] + parts[1] if alike else jnp.concatenate(parts)
-
-
-def weighted_sum(first: Matrix, second: Matrix, a: Any = 1, b: Any = 1) -> Matrix:
-    """`a * first + b * second`, sparse if both are. Indices that are known stay so under `jit`."""
-    a, b = (np.asarray(x, first.dtype) if isinstance(x, int) else x for x in (a, b))
-    if not (isinstance(first, BCOO) and isinstance(second, BCOO)):
-        return _sum(first, second, a, b, False)
-    indices, others = concrete(first.indices), concrete(second.indices)
-    if indices is None or others is None:
-        alike = first.indices is second.indices
-        joined = first.indices if alike else jnp.concatenate([first.indices, second.indices])
-    else:
-        alike = np.array_equal(indices, others)
-        joined = first.indices if alike else on_device(np.concatenate([indices, others]))
-    return BCOO((_sum(first, second, a, b, alike), joined), shape=first.shape)
+    return Sparse(BCOO((values, jnp.asarray(pattern.indices)), shape=(size, size)))

@@ -1,14 +1,13 @@
 """What to refuse or warn of in a spectrum: buckling, lost digits, and doubt between the two."""
 
-from typing import Any
-
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError, warn
 from ssmjax.numerics.arrays import FLOAT64_REMEDY, epsilon
 from ssmjax.numerics.spectrum import RIGID_GAP, Eigenpairs, Spectrum, written_precision
-from ssmjax.numerics.tracing import concrete
-from ssmjax.numerics.twins import namespace
+from ssmjax.numerics.tracing import is_traced, to_host
 
 _STABILISE = "Check its signs, or linearise about a stable equilibrium."
 _MORE_DIGITS = "export the matrices with more digits, and replace very stiff springs by constraints"
@@ -19,11 +18,10 @@ INDEFINITE = (
 )
 
 
-def too_ill_conditioned(eigenvalues: Any, massless: Any) -> Any:
+def too_ill_conditioned(eigenvalues: Float[Array, " k"], massless: Bool[Array, " k"]) -> Array:
     """In float32, whether the lowest elastic mode is lost beside the highest."""
-    xp = namespace(eigenvalues, massless)
-    lowest = xp.min(xp.where(eigenvalues != 0, xp.abs(eigenvalues), np.inf))
-    highest = xp.max(xp.where(massless, 0, eigenvalues))
+    lowest = jnp.min(jnp.where(eigenvalues != 0, jnp.abs(eigenvalues), jnp.inf))
+    highest = jnp.max(jnp.where(massless, 0, eigenvalues))
     return (eigenvalues.dtype == np.float32) & (epsilon(eigenvalues) * highest > 1e-2 * lowest)
 
 
@@ -62,14 +60,18 @@ def _rigid_in_doubt(found: Eigenpairs, spectrum: Spectrum, digits: int | None) -
     return bool(size > 3e-5 * elastic or not negative)
 
 
-def report(found: Eigenpairs, spectrum: Spectrum, count: int, digits: int | None) -> None:
-    """Raise or warn about the first `count` modes, if their values are known."""
-    parts: Any = [concrete(part) for part in (*found, *spectrum)]
-    if any(part is None for part in parts):
+def report(
+    found: Eigenpairs, spectrum: Spectrum, is_lost: Array, count: int, digits: int | None
+) -> None:
+    """Raise or warn about the first `count` modes, if their values are known.
+
+    `is_lost` is the verdict of `too_ill_conditioned`.
+    """
+    if is_traced((found, spectrum)):
         return
-    found, spectrum = Eigenpairs(*parts[: len(found)]), Spectrum(*parts[len(found) :])
+    found, spectrum = to_host((found, spectrum))
     values = np.asarray(spectrum.eigenvalues)
-    if too_ill_conditioned(values, found.massless):
+    if is_lost:
         raise InputError(
             "This system is too ill-conditioned for float32: its highest frequency is over 290 "
             f"times its lowest. {FLOAT64_REMEDY}"

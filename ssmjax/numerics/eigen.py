@@ -1,4 +1,4 @@
-"""The dense eigenproblem `K u = w^2 M u`, with a derivative that survives repeated eigenvalues.
+"""The dense eigenproblem `K u = w^2 M u` (the paper's equation 2), and its derivative.
 
 Single eigenvectors have no derivative where eigenvalues repeat, but the subspace of each group
 has. So we differentiate the block diagonalisation `U' M U = I`, `U' K U = modal stiffness`. That
@@ -8,10 +8,11 @@ computed from the whole matrix, and not from its diagonal alone, then has the ri
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
 
 from ssmjax.numerics.arrays import epsilon, safe_sqrt
+from ssmjax.numerics.kernels import brief_kernel, full_precision
 from ssmjax.numerics.spectrum import (
     Eigenpairs,
     Spectrum,
@@ -20,38 +21,53 @@ from ssmjax.numerics.spectrum import (
     massless_eigenvalue,
     typical,
 )
-from ssmjax.numerics.tracing import full_precision
-from ssmjax.numerics.twins import Square, cholesky, namespace, repeat, solve_lower
+
+Square = Float[Array, "n n"]
+# An eigenvalue of the scaled mass below minus this is no rounding error.
+_INDEFINITE = 1e-3
+# Each shift is a hundred times the last, so these pass any eigenvalue that float64 can show.
+_MOST_SHIFTS = 12
+
+
+def _singular_root(mass: Square) -> tuple[Square, Bool[Array, " n"]]:
+    diagonal, eps = mass.diagonal(), epsilon(mass)
+    # An entry that its two diagonal entries cannot carry is noise, and so is what is that small.
+    own = jnp.sqrt(jnp.maximum(diagonal, 0))
+    noise = jnp.max(jnp.where(jnp.abs(mass) > 1.001 * jnp.outer(own, own), jnp.abs(mass), 0))
+    scale = jnp.sqrt(jnp.maximum(diagonal, jnp.minimum(noise / eps**0.5, diagonal.max())))
+    scale = jnp.where(scale > 0, scale, 1)
+    values, vectors = jnp.linalg.eigh(mass / jnp.outer(scale, scale), symmetrize_input=False)
+    massless = values <= jnp.maximum(eps**0.75, -2 * values[0])
+    root = (scale * (diagonal != 0))[:, None] * vectors * jnp.sqrt(values * ~massless)[None, :]
+    # `System` cannot refuse a traced mass that is indefinite.
+    is_semidefinite = values[0] > -_INDEFINITE * values[-1].clip(max=1)
+    return jnp.where(is_semidefinite, root, jnp.nan), massless[::-1]
 
 
 def _mass_root(mass: Square) -> tuple[Square, Bool[Array, " n"]]:
     """`F` with `F F' = M`, and which modes are massless: the last, one for each null vector."""
-    xp, diagonal, eps = namespace(mass), mass.diagonal(), epsilon(mass)
-    if xp is np and np.all((factor := cholesky(mass)).diagonal() ** 2 > eps**0.375 * diagonal):
-        return factor, xp.zeros(len(mass), bool)
-    # An entry that its two diagonal entries cannot carry is noise, and so is what is that small.
-    own = xp.sqrt(xp.maximum(diagonal, 0))
-    noise = xp.max(xp.where(xp.abs(mass) > 1.001 * xp.outer(own, own), xp.abs(mass), 0))
-    scale = xp.sqrt(xp.maximum(diagonal, xp.minimum(noise / eps**0.5, diagonal.max())))
-    scale = xp.where(scale > 0, scale, 1)
-    scaled = mass / xp.outer(scale, scale)
-    values, vectors = xp.linalg.eigh(np.nan_to_num(scaled) if xp is np else scaled)
-    massless = values <= xp.maximum(eps**0.75, -2 * values[0])
-    root = (scale * (diagonal != 0))[:, None] * vectors * xp.sqrt(values * ~massless)[None, :]
-    # `System` cannot refuse a traced mass that is indefinite.
-    return xp.where(values[0] > -1e-3 * values[-1].clip(max=1), root, np.nan), massless[::-1]
+    factor = jnp.linalg.cholesky(mass, symmetrize_input=False)
+    is_regular = jnp.all(factor.diagonal() ** 2 > epsilon(mass) ** 0.375 * mass.diagonal())
+    # Under `vmap` both branches run, and this keeps their LAPACK calls in order: see `after`.
+    waiting = jnp.where(is_regular, 0, mass)
+    regular = factor, jnp.zeros(len(mass), bool)
+    return jax.lax.cond(is_regular, lambda _: regular, _singular_root, waiting)
 
 
 def _shifted_factor(mass: Square, stiffness: Square, first: Array) -> tuple[Array, Square]:
     """The first `s` of a rising series for which `K + s M` is definite, and that factor."""
-    xp = namespace(mass, stiffness)
 
-    def attempt(state: tuple) -> tuple:
+    def attempt(state: tuple[Array, Array, Square]) -> tuple[Array, Array, Square]:
         tries, shift, _ = state
-        return tries + 1, 100 * shift, cholesky(stiffness + 100 * shift * mass)
+        shifted = stiffness + 100 * shift * mass
+        return tries + 1, 100 * shift, jnp.linalg.cholesky(shifted, symmetrize_input=False)
 
-    start = np.int32(0), first / 100, xp.full_like(mass, np.nan)
-    return repeat(lambda state: (state[0] < 12) & xp.isnan(state[2]).any(), attempt, start)[1:]
+    def failed(state: tuple[Array, Array, Square]) -> Array:
+        tries, _, factor = state
+        return (tries < _MOST_SHIFTS) & jnp.isnan(factor).any()
+
+    start = jnp.int32(0), first / 100, jnp.full_like(mass, jnp.nan)
+    return jax.lax.while_loop(failed, attempt, start)[1:]
 
 
 def dense_eigenpairs(mass: Square, stiffness: Square) -> Eigenpairs:
@@ -61,38 +77,39 @@ def dense_eigenpairs(mass: Square, stiffness: Square) -> Eigenpairs:
     The low modes are its largest, so a penalty stiffness costs them nothing, and the high ones
     lose only the root of the condition number.
     """
-    xp, eps = namespace(mass, stiffness), epsilon(mass)
+    eps = epsilon(mass)
     mass, stiffness = (mass + mass.T) / 2, (stiffness + stiffness.T) / 2
     ratios = diagonal_ratios(mass.diagonal(), stiffness.diagonal())
     root, massless = _mass_root(mass)
     # Below the softest DOF's ratio, a shift costs less than rounding the stiffness does. Waiting
     # for the root keeps the LAPACK calls in order: see `numerics.after`.
-    shift = xp.where(xp.isnan(root[0, 0]), np.nan, xp.nanmin(ratios) / 100)
+    shift = jnp.where(jnp.isnan(root[0, 0]), jnp.nan, jnp.nanmin(ratios) / 100)
     shift, factor = _shifted_factor(mass, stiffness, shift)
-    ratio = solve_lower(factor, root)
-    solved = xp.isfinite(ratio).all()
-    vectors = xp.linalg.svd(xp.where(solved, ratio, 0))[0]
+    ratio = solve_triangular(factor, root, lower=True)
+    solved = jnp.isfinite(ratio).all()
+    vectors = jnp.linalg.svd(jnp.where(solved, ratio, 0))[0]
     # The vectors know the highest modes better than the singular values do.
     images = ratio.T @ vectors
-    shifted = 1 / xp.maximum(xp.sum(images**2, axis=0), xp.finfo(mass.dtype).tiny ** 0.75)
-    error = xp.full_like(shifted, eps * shift)
-    if xp is np:  # Only known values are warned of. What a mode holds of lower ones spoils it.
-        images = images * np.sqrt(shifted) * ~massless
-        error += np.sum(np.triu(images.T @ images, 1) ** 2, axis=0).clip(max=1) * shifted
-    highest = xp.max(xp.where(massless, 0, shifted))
-    static = xp.maximum(massless_eigenvalue(typical(ratios)), 100 * highest)
-    shifted = xp.where(massless, static, shifted)
-    shapes = solve_lower(factor, vectors, transposed=True) * xp.sqrt(shifted)[None, :]
+    shifted = 1 / jnp.maximum(jnp.sum(images**2, axis=0), jnp.finfo(mass.dtype).tiny ** 0.75)
+    # What a mode holds of lower ones spoils it.
+    images = images * (jnp.sqrt(shifted) * ~massless)[None, :]
+    overlaps = jnp.sum(jnp.triu(images.T @ images, 1) ** 2, axis=0)
+    error = eps * shift + overlaps.clip(max=1) * shifted
+    highest = jnp.max(jnp.where(massless, 0, shifted))
+    static = jnp.maximum(massless_eigenvalue(typical(ratios)), 100 * highest)
+    shifted = jnp.where(massless, static, shifted)
+    shapes = solve_triangular(factor, vectors, "T", lower=True) * jnp.sqrt(shifted)[None, :]
 
-    cancelled = xp.sum(xp.abs(shapes) * (xp.abs(stiffness) @ xp.abs(shapes)), axis=0)
+    cancelled = jnp.sum(jnp.abs(shapes) * (jnp.abs(stiffness) @ jnp.abs(shapes)), axis=0)
     # Noise can make a motion with neither mass nor stiffness look slightly stiff.
-    solved &= ~xp.any(massless & (eps * cancelled > 1e-2 * shifted))
-    eigenvalues = xp.where(solved, shifted - shift, np.nan)
-    order = xp.argsort(shifted, stable=True)
+    solved &= ~jnp.any(massless & (eps * cancelled > 1e-2 * shifted))
+    eigenvalues = jnp.where(solved, shifted - shift, jnp.nan)
+    order = jnp.argsort(shifted, stable=True)
     parts = (part[..., order] for part in (eigenvalues, shapes, cancelled, error))
     return Eigenpairs._make((*parts, massless, ratios))
 
 
+@brief_kernel
 def solve_dense(mass: Square, stiffness: Square) -> Spectrum:
     """Every mode, ascending. Rigid-body modes get exactly zero."""
     return classify(dense_eigenpairs(mass, stiffness))

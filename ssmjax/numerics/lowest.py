@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, cg, eigsh
 
 from ssmjax.errors import InputError
-from ssmjax.numerics import eigen
-from ssmjax.numerics.operators import Matrix, multiply
+from ssmjax.numerics.eigen import diagonalisation
+from ssmjax.numerics.operators import Operator
 from ssmjax.numerics.pencil import (
     EPS,
     Complement,
@@ -21,7 +21,7 @@ from ssmjax.numerics.pencil import (
     rayleigh_ritz,
     with_pencil,
 )
-from ssmjax.numerics.spectrum import Eigenpairs, Spectrum, moments
+from ssmjax.numerics.spectrum import Eigenpairs, Spectrum
 
 # Modes found beyond those asked for. They complete a repeated group, six rigid-body modes among
 # others, and leave a gap in the spectrum that makes the adjoint solves converge fast.
@@ -39,10 +39,16 @@ def _lanczos(
     inverse = LinearOperator(pencil.mass.shape, rest.solve, dtype=float)
     try:
         return eigsh(
-            pencil.stiffness, count, pencil.metric, -pencil.shift, v0=start, maxiter=300,
-            ncv=min(2 * count + 10, pencil.size - rest.shapes.shape[1]), tol=tolerance,
+            pencil.stiffness,
+            k=count,
+            M=pencil.metric,
+            sigma=-pencil.shift,
+            v0=start,
+            maxiter=300,
+            ncv=min(2 * count + 10, pencil.size - rest.shapes.shape[1]),
+            tol=tolerance,
             OPinv=inverse,
-        )  # fmt: skip
+        )
     except ArpackNoConvergence as partial:
         return partial.eigenvalues, partial.eigenvectors
     except ArpackError:
@@ -117,26 +123,22 @@ def _extend(pencil: Pencil, count: int) -> None:
     )
 
 
-def _lowest(count: int, pencil: Pencil) -> tuple[Eigenpairs, np.ndarray]:
+def _lowest(count: int, pencil: Pencil) -> Eigenpairs:
     if len(pencil.eigenvalues) < count:
         _extend(pencil, count)
     values, shapes = pencil.eigenvalues[:count], pencil.modes[:, :count]
     massless = values == pencil.massless_eigenvalue
     error = np.full(count, EPS * pencil.shift + 1e-22 * np.max(values[~massless], initial=0))
-    found = Eigenpairs._make(
+    return Eigenpairs._make(
         (values, shapes, pencil.cancelled(shapes), error, massless, pencil.ratios)
     )
-    return found, moments(found, pencil.mass.diagonal(), pencil.stiffness.diagonal())
 
 
-def sparse_eigenpairs(
-    mass: Matrix, stiffness: Matrix, count: int
-) -> tuple[Eigenpairs, Float[Array, "k k"]]:
-    """The lowest `count` modes and the spare ones, with no derivatives, and their moments."""
-    count, size = count + SPARE_MODES, mass.shape[0]
+def sparse_eigenpairs(mass: Operator, stiffness: Operator, count: int) -> Eigenpairs:
+    """The lowest `count` modes and the spare ones, with no derivatives."""
+    count, size = count + SPARE_MODES, mass.size
     each, flags = doubles(count), jax.ShapeDtypeStruct((count,), bool)
-    found = Eigenpairs._make((each, doubles(size, count), each, each, flags, doubles(size)))
-    like = found, doubles(count, count)
+    like = Eigenpairs._make((each, doubles(size, count), each, each, flags, doubles(size)))
     return with_pencil(functools.partial(_lowest, count), like, mass, stiffness)
 
 
@@ -166,7 +168,7 @@ def _respond(pencil: Pencil, known: Shapes, eigenvalues: np.ndarray, loads: Shap
 
 
 @jax.custom_jvp
-def _shape_change(residual: Array, mass: Matrix, stiffness: Matrix, *known: Array) -> Array:
+def _shape_change(residual: Array, mass: Operator, stiffness: Operator, *known: Array) -> Array:
     """Zero, with the derivative that keeps the modes' residual zero beyond the known modes."""
     return jnp.zeros_like(residual)
 
@@ -176,7 +178,7 @@ def _shape_change_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     residual, mass, stiffness, shapes, eigenvalues = primals
 
     def dynamic(x: Array) -> Array:
-        return multiply(stiffness, x) - multiply(mass, x) * eigenvalues[None, : x.shape[1]]
+        return stiffness @ x - (mass @ x) * eigenvalues[None, : x.shape[1]]
 
     def solve(_: object, loads: Array) -> Array:
         like = doubles(*loads.shape)
@@ -187,16 +189,16 @@ def _shape_change_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def sparse_diagonalisation(
-    mass: Matrix, stiffness: Matrix, spectrum: Spectrum, count: int
+    mass: Operator, stiffness: Operator, spectrum: Spectrum, count: int
 ) -> tuple[Float[Array, "n k"], Float[Array, "k k"]]:
     """The first shapes and their modal stiffness, as functions of `M` and `K` to first order.
 
     Among the known modes the dense rule applies. The rest of the change takes one solve a mode.
     """
     values, shapes = spectrum.eigenvalues, spectrum.shapes
-    inertia, elastic = multiply(mass, shapes), multiply(stiffness, shapes)
+    inertia, elastic = mass @ shapes, stiffness @ shapes
     small = spectrum._replace(shapes=jnp.eye(len(values), dtype=values.dtype))
-    mixing, modal = eigen.diagonalisation(shapes.T @ inertia, shapes.T @ elastic, small)
+    mixing, modal = diagonalisation(shapes.T @ inertia, shapes.T @ elastic, small)
     residual = (elastic - inertia * values[None, :])[:, :count]
     fixed = jax.lax.stop_gradient((mass, stiffness))
     moved = shapes @ mixing[:, :count] + _shape_change(residual, *fixed, shapes, values)

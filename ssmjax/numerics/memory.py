@@ -1,18 +1,21 @@
 """Refusing an eigenproblem that cannot fit in memory, before anything is allocated."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
 
 from ssmjax.errors import InputError
-from ssmjax.numerics.operators import DENSE_LIMIT, Matrix
+from ssmjax.numerics.matrices import DENSE_LIMIT
+from ssmjax.numerics.operators import Operator
 
 # How many arrays the size of the mode shapes each solver holds at once.
 _DENSE_COPIES, _SPARSE_COPIES = 10, 8
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
+@functools.cache
 def memory_limit() -> float:
     """The bytes that this machine or its container has, or a generous guess."""
     try:
@@ -25,9 +28,9 @@ def memory_limit() -> float:
     return limit
 
 
-def require_memory(mass: Matrix, count: int | None) -> None:
+def require_memory(mass: Operator, count: int | None) -> None:
     """For `count` modes by Lanczos, or for the dense solver if that is None."""
-    size = mass.shape[0]
+    size = mass.size
     if size <= DENSE_LIMIT:
         return
     columns = _DENSE_COPIES * size if count is None else _SPARSE_COPIES * count

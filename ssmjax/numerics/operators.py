@@ -1,154 +1,220 @@
-"""Mass, stiffness and damping matrices: dense when small, and sparse when given large."""
+"""A square matrix that multiplies, adds and solves by itself, whether it is dense or sparse."""
 
-from typing import Any
+import abc
+from typing import ClassVar, TypeAlias
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.sparse
-from jax.experimental.sparse import BCOO, BCSR
-from jaxtyping import Array, Float
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, ArrayLike, Bool, Float
+from scipy.sparse.linalg import splu
 
-from ssmjax.errors import InputError
-from ssmjax.numerics.arrays import epsilon
-from ssmjax.numerics.inputs import real_array, require_finite
+from ssmjax.numerics.arrays import after
+from ssmjax.numerics.cholesky import factorise
+from ssmjax.numerics.kernels import brief_kernel
 from ssmjax.numerics.tracing import concrete, on_device
 
-Matrix = Float[Array, "n n"] | BCOO
-
-# Sparse input with more DOFs than this stays sparse.
-DENSE_LIMIT = 2000
-
-
-def _is_placed(data: Any) -> bool:
-    """Whether entries can be shared as they are, which saves a large matrix two copies."""
-    return isinstance(data, jax.Array) and data.dtype in (np.float32, np.float64)
-
-
-def as_matrix(value: Any, name: str, size: int | None = None) -> Matrix:
-    """A finite square matrix from a list, or a NumPy, JAX or SciPy sparse array."""
-    if isinstance(value, BCSR):
-        value = value.to_bcoo()
-    matrix: Matrix
-    if scipy.sparse.issparse(value) and value.ndim == 2 and max(value.shape) > DENSE_LIMIT:
-        entries = value.tocoo()
-        indices = on_device(np.stack([entries.row, entries.col], axis=1, dtype=np.int32))
-        matrix = BCOO((real_array(entries.data, name), indices), shape=entries.shape)
-    elif isinstance(value, BCOO) and max(value.shape) > DENSE_LIMIT:
-        require_finite(value.data, name)
-        data = value.data if _is_placed(value.data) else real_array(value.data, name)
-        matrix = BCOO((data, value.indices), shape=value.shape)
-    else:
-        matrix = real_array(value, name)
-        if matrix.size == 1 and matrix.ndim < 2:
-            matrix = matrix.reshape(1, 1)
-    shape = matrix.shape
-    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        raise InputError(
-            f"{name} has shape {shape}. Pass a square matrix; for a diagonal one use `np.diag`."
-        )
-    if size is not None and shape[0] != size:
-        raise InputError(
-            f"{name} has shape {shape}, but the mass matrix has shape {(size, size)}. "
-            "Give all matrices on the same DOFs."
-        )
-    return matrix
+# A matrix as users see it in a `System`, and the same for NumPy and SciPy.
+Matrix: TypeAlias = Float[Array, "n n"] | BCOO
+HostMatrix: TypeAlias = Float[np.ndarray, "n n"] | scipy.sparse.csr_array
+Columns = Float[Array, "n *k"]
+# A sparse product takes at least this many terms at once, so that a small one has no loop.
+_CHUNK_TERMS = 2**16
+# Beyond this part of the largest entry, an asymmetry is more than the rounding of a sum.
+_ASYMMETRY = 1e-13
 
 
-def dense(matrix: Matrix) -> Float[Array, "n n"]:
-    if not isinstance(matrix, BCOO):
-        return matrix
-    return _scipy(matrix).toarray() if isinstance(matrix.data, np.ndarray) else matrix.todense()
+class Operator(eqx.Module):
+    """What the algorithms need of a mass, a stiffness or a damping matrix. See `operator`."""
 
+    matrix: eqx.AbstractVar[Matrix]
+    is_sparse: ClassVar[bool]
 
-def multiply(matrix: Matrix, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """`matrix @ columns`, for which a BCOO would take memory for every entry times every column.
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
 
-    As with `dense`, NumPy's arrays give NumPy's.
-    """
-    if not isinstance(matrix, BCOO):
-        return matrix @ columns
-    if isinstance(matrix.data, np.ndarray) and isinstance(columns, np.ndarray):
-        return _scipy(matrix) @ columns
-    return jax.lax.map(jax.checkpoint(lambda column: matrix @ column), columns.T).T
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
 
+    @property
+    def T(self) -> "Operator":
+        return operator(self.matrix.T)
 
-def _scipy(matrix: BCOO) -> scipy.sparse.csr_array:
-    """The non-zero entries. BCOO pads with out-of-range indices."""
-    data, indices = (np.asarray(concrete(leaf)) for leaf in (matrix.data, matrix.indices))
-    rows, columns = indices.T
-    stored = (data != 0) & (np.maximum(rows, columns) < matrix.shape[0])
-    entries = data[stored], (rows[stored], columns[stored])
-    return scipy.sparse.csr_array(entries, shape=matrix.shape)
+    @abc.abstractmethod
+    def __matmul__(self, columns: Columns) -> Columns: ...
 
+    def __add__(self, other: "Operator") -> "Operator":
+        return self.combined(other, *np.ones(2, self.dtype))
 
-def on_host(matrix: Matrix) -> np.ndarray | scipy.sparse.csr_array | None:
-    """The matrix for NumPy or SciPy, or None under `jit` and `vmap`."""
-    if not isinstance(matrix, BCOO):
-        return concrete(matrix)
-    if concrete(matrix.data) is None or concrete(matrix.indices) is None:
+    def combined(self, other: "Operator", own: ArrayLike, others: ArrayLike) -> "Operator":
+        """`own * self + others * other`, which is sparse if both are."""
+        return Dense(_dense_sum(self, other, own, others))
+
+    @abc.abstractmethod
+    def dense(self) -> Float[Array, "n n"]: ...
+
+    @abc.abstractmethod
+    def diagonal(self) -> Float[Array, " n"]: ...
+
+    @abc.abstractmethod
+    def row_sizes(self) -> Float[Array, " n"]:
+        """The sum of the absolute values in each row."""
+
+    @abc.abstractmethod
+    def on_host(self) -> HostMatrix | None:
+        """The matrix for NumPy or SciPy, or None under `jit` and `vmap`."""
+
+    def places(self) -> scipy.sparse.csr_array | None:
+        """Where a sparse one has entries, with the diagonal. None if dense, or if not known."""
         return None
-    return _scipy(matrix)
+
+    @abc.abstractmethod
+    def solve(self, loads: Columns) -> tuple[Columns, Bool[Array, ""]]:
+        """The solution, with no derivative, and whether the matrix is positive definite."""
 
 
-def asymmetry_limit(matrix: Matrix | np.ndarray) -> float:
-    """The largest |A_ij - A_ji| / sqrt(A_ii A_jj) that is put down to rounding in a file."""
-    return max(1e-5, 100 * epsilon(matrix))
+class Dense(Operator):
+    matrix: Float[Array, "n n"]
+    is_sparse: ClassVar[bool] = False
+
+    def __matmul__(self, columns: Columns) -> Columns:
+        return self.matrix @ columns
+
+    def dense(self) -> Float[Array, "n n"]:
+        return self.matrix
+
+    def diagonal(self) -> Float[Array, " n"]:
+        return self.matrix.diagonal()
+
+    def row_sizes(self) -> Float[Array, " n"]:
+        return jnp.abs(self.matrix).sum(axis=1)
+
+    def on_host(self) -> np.ndarray | None:
+        return concrete(self.matrix)
+
+    def solve(self, loads: Columns) -> tuple[Columns, Bool[Array, ""]]:
+        solution = jnp.linalg.solve(self.matrix, loads)
+        return solution, jnp.isfinite(jnp.linalg.cholesky(after(solution, self.matrix))).all()
 
 
-def require_symmetric(matrix: Matrix, name: str) -> None:
-    known = on_host(matrix)
-    if known is None:
-        return
-    difference = scipy.sparse.coo_array(known - known.T)
-    scale = np.sqrt(np.abs(known.diagonal()))
-    allowed = asymmetry_limit(matrix) * scale[difference.row] * scale[difference.col]
-    excess = np.abs(difference.data) - allowed
-    if excess.size and excess.max() > 0:
-        i, j = difference.row[excess.argmax()], difference.col[excess.argmax()]
-        raise InputError(
-            f"{name} is not symmetric: entry [{i}, {j}] is {known[i, j]:.6g} and entry "
-            f"[{j}, {i}] is {known[j, i]:.6g}. If only one triangle is stored, mirror it; "
-            "if the difference is noise, pass (A + A.T) / 2."
-        )
+class Sparse(Operator):
+    """Repeated entries add up, and those with an index out of range are padding."""
+
+    matrix: BCOO
+    is_sparse: ClassVar[bool] = True
+
+    def _by_row(self, terms: Float[Array, " entries"]) -> Float[Array, " n"]:
+        return jnp.zeros(self.size, terms.dtype).at[self.matrix.indices[:, 0]].add(terms)
+
+    def __matmul__(self, columns: Columns) -> Columns:
+        data, indices = self.matrix.data, self.matrix.indices
+        if isinstance(data, np.ndarray) and isinstance(columns, np.ndarray):  # TWIN
+            return self.on_host() @ columns
+        columns = jnp.asarray(columns)
+        if columns.ndim == 1:
+            return self._by_row(data * columns[indices[:, 1]])
+
+        # All the terms at once would take memory for every entry times every column.
+        @jax.checkpoint
+        def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+            values, places = chunk
+            return total.at[places[:, 0]].add(values[:, None] * columns[places[:, 1]]), None
+
+        length = max(self.size, _CHUNK_TERMS // max(columns.shape[1], 1))
+        count = max(len(data) // length, 1)
+        spare = (0, -len(data) % count)
+        values = jnp.pad(data, spare).reshape(count, -1)
+        places = jnp.pad(indices, (spare, (0, 0)), constant_values=self.size)
+        total = jnp.zeros(columns.shape, jnp.result_type(data, columns))
+        return jax.lax.scan(add, total, (values, places.reshape(*values.shape, 2)))[0]
+
+    def combined(self, other: Operator, own: ArrayLike, others: ArrayLike) -> Operator:
+        if not isinstance(other, Sparse):
+            return super().combined(other, own, others)
+        # Indices that are known stay so under `jit`, so they are joined on the host.
+        first, second = self.matrix.indices, other.matrix.indices
+        known, other_known = concrete(first), concrete(second)
+        if known is None or other_known is None:
+            alike = first is second
+            indices = first if alike else jnp.concatenate([first, second])
+        else:
+            alike = np.array_equal(known, other_known)
+            indices = first if alike else on_device(np.concatenate([known, other_known]))
+        data = _sparse_sum(self.matrix.data, other.matrix.data, own, others, alike)
+        return Sparse(BCOO((data, indices), shape=self.matrix.shape))
+
+    def dense(self) -> Float[Array, "n n"]:
+        if isinstance(self.matrix.data, np.ndarray):  # TWIN
+            return self.on_host().toarray()
+        return self.matrix.todense()
+
+    def diagonal(self) -> Float[Array, " n"]:
+        rows, columns = self.matrix.indices.T
+        return self._by_row(jnp.where(rows == columns, self.matrix.data, 0))
+
+    def row_sizes(self) -> Float[Array, " n"]:
+        return self._by_row(jnp.abs(self.matrix.data))
+
+    def _scipy(self, data: np.ndarray, indices: np.ndarray) -> scipy.sparse.csr_array:
+        rows, columns = indices.T
+        stored = (data != 0) & (np.maximum(rows, columns) < self.size)
+        entries = data[stored], (rows[stored], columns[stored])
+        return scipy.sparse.csr_array(entries, shape=self.matrix.shape)
+
+    def on_host(self) -> scipy.sparse.csr_array | None:
+        data, indices = concrete(self.matrix.data), concrete(self.matrix.indices)
+        return None if data is None or indices is None else self._scipy(data, indices)
+
+    def places(self) -> scipy.sparse.csr_array | None:
+        if (indices := concrete(self.matrix.indices)) is None:
+            return None
+        stored = self._scipy(np.ones(len(indices), bool), indices)
+        return stored + scipy.sparse.eye_array(self.size, dtype=bool)
+
+    def solve(self, loads: Columns) -> tuple[Columns, Bool[Array, ""]]:
+        like = jax.ShapeDtypeStruct(loads.shape, loads.dtype), jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(_solve_on_host, like, self, loads, vmap_method="sequential")
 
 
-def _is_semidefinite(mass: np.ndarray, scale: Float[np.ndarray, " n"]) -> bool:
-    scaled = mass / np.outer(scale, scale) + asymmetry_limit(mass) * np.eye(len(mass))
-    try:
-        scipy.linalg.cholesky(scaled, check_finite=False)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def operator(matrix: Matrix) -> Operator:
+    """The operator of a matrix. It copies nothing, so it may be made wherever it is needed."""
+    return Sparse(matrix) if isinstance(matrix, BCOO) else Dense(matrix)
 
 
-def require_mass(mass: Matrix) -> None:
-    """Positive semi-definite, up to a file's rounding.
+@brief_kernel
+def _dense_sum(first: Operator, second: Operator, a: ArrayLike, b: ArrayLike) -> Array:
+    return a * first.dense() + b * second.dense()
 
-    A sparse one is not factorised, which would cost as much as the stiffness does. It is checked
-    on each DOF and each pair.
-    """
-    known = on_host(mass)
-    if known is None:
-        return
-    diagonal = known.diagonal().astype(float)
-    largest = diagonal.max()
-    # What rounding leaves of a massless DOF's row may have either sign.
-    scale = np.sqrt(np.abs(np.maximum(diagonal, epsilon(mass) ** 0.5 * largest)))
-    if largest <= 0 or np.any(diagonal < -asymmetry_limit(mass) * scale**2):
-        cause = f"diagonal entry {diagonal.argmin()} is {diagonal.min():g}"
-    elif isinstance(known, np.ndarray):
-        if _is_semidefinite(known, scale):
-            return
-        cause = "some motion has negative kinetic energy"
-    else:
-        entries = known.tocoo()
-        sizes = np.abs(entries.data) / (scale[entries.row] * scale[entries.col])
-        if sizes.max() <= 1 + asymmetry_limit(mass):
-            return
-        i, j = entries.row[sizes.argmax()], entries.col[sizes.argmax()]
-        cause = f"a motion of DOFs {i} and {j} has negative kinetic energy"
-    raise InputError(
-        f"The mass matrix is not positive definite or semi-definite: {cause}. Check its signs, "
-        "and that it is whole. Some DOFs may be massless, but not all."
-    )
+
+@brief_kernel
+def _sparse_sum(first: Array, second: Array, a: ArrayLike, b: ArrayLike, alike: bool) -> Array:
+    return a * first + b * second if alike else jnp.concatenate([a * first, b * second])
+
+
+def _solve_on_host(sparse: Sparse, given: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """By Cholesky factors, or by LU factors if the matrix is indefinite or not symmetric."""
+    matrix, loads = scipy.sparse.csc_array(sparse.on_host()), np.asarray(given)
+    failed = np.full_like(loads, np.nan), np.array(False)
+    if not (np.isfinite(matrix.data).all() and np.isfinite(loads).all()):
+        return failed
+    solve = factorise(((matrix + matrix.T) / 2).tocsr())
+    definite = solve is not None
+    if solve is None or abs(matrix - matrix.T).max() > _ASYMMETRY * abs(matrix).max():
+        try:
+            solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3).solve
+        except RuntimeError:  # It is exactly singular.
+            return failed
+    return solve(loads).astype(loads.dtype), np.array(definite)
+
+
+def multiply(matrix, columns):  # type: ignore  # TWIN
+    return (matrix if isinstance(matrix, Operator) else operator(matrix)) @ columns
+
+
+def on_host(matrix):  # type: ignore  # TWIN
+    return operator(matrix).on_host()

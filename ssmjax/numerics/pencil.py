@@ -1,22 +1,24 @@
-"""The one sparse factorisation that serves a large system, and the way to it from JAX."""
+"""The sparse factorisation that serves a large system, and the way to it from JAX."""
 
+import dataclasses
 import hashlib
 import threading
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ssmjax.errors import InputError
 from ssmjax.numerics.cholesky import Solve, Vectors, connected_parts, factorise
 from ssmjax.numerics.diagnosis import INDEFINITE
-from ssmjax.numerics.operators import Matrix, on_host, require_mass, require_symmetric
+from ssmjax.numerics.matrices import require_mass, require_symmetric
+from ssmjax.numerics.memory import memory_limit
+from ssmjax.numerics.operators import Operator
 from ssmjax.numerics.spectrum import diagonal_ratios, massless_eigenvalue, typical
 from ssmjax.numerics.tracing import detach, is_eager, refuse_derivative
 
@@ -31,8 +33,8 @@ _SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)
 MASSLESS = 1e-2
 
 
-def _symmetric(matrix: Matrix) -> scipy.sparse.csr_array:
-    known = scipy.sparse.csr_array(on_host(matrix), dtype=float)
+def _symmetric(matrix: Operator) -> scipy.sparse.csr_array:
+    known = scipy.sparse.csr_array(matrix.on_host(), dtype=float)
     if not np.isfinite(known.data).all():
         raise InputError("A matrix holds NaN or infinity. Check the parameters of the model.")
     return (known + known.T) / 2
@@ -53,7 +55,7 @@ class Pencil:
         eigenvalues, modes: The lowest eigenpairs, as far as they have been verified.
     """
 
-    def __init__(self, mass: Matrix, stiffness: Matrix):
+    def __init__(self, mass: Operator, stiffness: Operator):
         self.mass, self.stiffness = _symmetric(mass), _symmetric(stiffness)
         self.size = self.mass.shape[0]
         self.eigenvalues, self.modes = np.zeros(0), np.zeros((self.size, 0))
@@ -144,52 +146,77 @@ class Complement:
         return self.motion(self.pencil.solve(self.load(loads)))
 
 
-# The last pencil, by the content of its matrices. Adjoint solves and later calls find it here.
-_LAST: dict[bytes, Pencil] = {}
-# The arrays that were last hashed. JAX's are immutable, so the same ones need no second look.
-_HASHED: list[weakref.ref] = []
+@dataclasses.dataclass
+class _Kept:
+    """A pencil, and the arrays that it was last asked for by. Those are immutable."""
+
+    pencil: Pencil
+    arrays: list[weakref.ref]
+
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self.arrays) and all(array() is not None for array in self.arrays)
+
+
+# By the content of their matrices, oldest first. Adjoint solves and later calls find them here.
+_KEPT: dict[bytes, _Kept] = {}
 _LOCK = threading.RLock()
+# What a solid's factors take for each entry of its stiffness. Thin parts take less.
+_BYTES_PER_ENTRY = 300
 
 
-def _pencil(mass: Matrix, stiffness: Matrix, checked: bool) -> Pencil:
+def _make_room(stiffness: Operator) -> None:
+    """Keep the pencils of the systems that still exist, in up to half of the memory."""
+    entries = jax.tree.leaves(stiffness)[0].size
+    for key, kept in reversed(list(_KEPT.items())):
+        entries += kept.pencil.stiffness.nnz * kept.is_in_use
+        if not kept.is_in_use or entries * _BYTES_PER_ENTRY > memory_limit() / 2:
+            del _KEPT[key]
+
+
+def _pencil(mass: Operator, stiffness: Operator, checked: bool) -> Pencil:
     leaves = jax.tree.leaves((mass, stiffness))
-    if _LAST and [id(reference()) for reference in _HASHED] == list(map(id, leaves)):
-        return next(iter(_LAST.values()))
-    _HASHED.clear()
-    digest = hashlib.sha256(repr(mass.shape).encode())
+    for key in _KEPT:
+        if [id(array()) for array in _KEPT[key].arrays] == list(map(id, leaves)):
+            return _KEPT[key].pencil
+    digest = hashlib.sha256(repr(mass.size).encode())
     for leaf in leaves:
         digest.update(np.ascontiguousarray(leaf).data)
     key = digest.digest()
-    if key not in _LAST:
-        _LAST.clear()
+    if key not in _KEPT:
+        _make_room(stiffness)
         if not checked:  # `System` cannot check traced values.
             require_symmetric(mass, "The mass matrix")
             require_symmetric(stiffness, "The stiffness matrix")
             require_mass(mass)
-        _LAST[key] = Pencil(mass, stiffness)
+        _KEPT[key] = _Kept(Pencil(mass, stiffness), [])
     if checked:
-        _HASHED.extend(weakref.ref(leaf) for leaf in leaves if isinstance(leaf, jax.Array))
-    return _LAST[key]
+        _KEPT[key].arrays = [weakref.ref(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
+    return _KEPT[key].pencil
 
 
-def _failed(like: Any) -> np.ndarray:
+def _failed(like: jax.ShapeDtypeStruct) -> np.ndarray:
     return np.full(like.shape, np.nan if like.dtype.kind == "f" else 0, like.dtype)
 
 
 def with_pencil(
-    function: Callable[..., Any], like: Any, mass: Matrix, stiffness: Matrix, *arrays: Any
-) -> Any:
+    function: Callable[..., PyTree],
+    like: PyTree,
+    mass: Operator,
+    stiffness: Operator,
+    *arrays: PyTree,
+) -> PyTree:
     """`function(pencil, *arrays)` in NumPy on the host, with no derivatives.
 
     Under `jit` and `vmap` that is a callback, whose results must have the shapes of `like`. An
     `InputError` then turns them into NaN.
     """
 
-    def run(checked: bool, mass: Matrix, stiffness: Matrix, *arrays: Any) -> Any:
+    def run(checked: bool, mass: Operator, stiffness: Operator, *arrays: PyTree) -> PyTree:
         with _LOCK:
             return function(_pencil(mass, stiffness, checked), *jax.tree.map(np.asarray, arrays))
 
-    def run_or_fail(*arguments: Any) -> Any:
+    def run_or_fail(*arguments: PyTree) -> PyTree:
         try:
             return run(False, *arguments)
         except InputError:

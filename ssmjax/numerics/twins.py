@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from ssmjax.numerics.tracing import array_module, is_traced, kernel, on_device, to_host
+from ssmjax.numerics.kernels import kernel
+from ssmjax.numerics.tracing import array_module, is_traced, on_device, to_host
 
 P = ParamSpec("P")
 T = TypeVar("T")

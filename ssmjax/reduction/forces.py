@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from ssmjax.fem import ElementForce
 from ssmjax.forces import Force, directional_derivative
-from ssmjax.modal import reduced_tensors
 from ssmjax.numerics import kernel
 from ssmjax.reduction.structure import Columns, Structure
 
@@ -139,7 +138,9 @@ def force_model(structure: Structure, directions: Columns, kept: int) -> ForceMo
         return _from_tensors(jax.tree.leaves(table.force), mixing, kept)
     directions = directions.astype(structure.basis.shapes.dtype)
     if not force.is_traceable or (isinstance(force, ElementForce) and size <= _ELEMENT_TENSORS):
-        return _from_tensors(reduced_tensors(force, jax.device_put(directions)), np.eye(size), kept)
+        return _from_tensors(
+            force.project(jax.device_put(directions), size).tensors, np.eye(size), kept
+        )
     padded = jax.device_put(np.pad(directions, ((0, 0), (0, -size % _WIDTH))))
     if force.is_cubic:
         return _by_slopes(structure, padded, size, kept)

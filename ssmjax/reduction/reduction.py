@@ -1,13 +1,15 @@
 """A reduced model with its estimated error, and the story of how it was found."""
 
+import dataclasses
+import functools
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ssmjax.manifold import following, spanned_order
-from ssmjax.modal import ModalBasis, ReducedModel
+from ssmjax.modal import ReducedModel, Subspace
 from ssmjax.numerics import concrete
 from ssmjax.reduction.estimate import stress_note
-from ssmjax.system import System
 from ssmjax.tables import Table, Tabulated
 
 
@@ -50,11 +52,12 @@ class Reduction(Tabulated, ReducedModel):
     message: str = eqx.field(static=True)
     stress_error: float | None = eqx.field(static=True, default=None)
 
-    def _follow(self, system: System, basis: ModalBasis, vectors: Array) -> Array:
-        """Give its Ritz vectors their derivative, when `project` takes them to a traced system."""
-        masters = tuple(mode for mode in self.modes if mode < system.size)
-        order = spanned_order(len(masters), self.size - len(masters))
-        return following(masters, order, system, basis, vectors)
+    @property
+    def subspace(self) -> Subspace:
+        """Its Ritz vectors move with the SSM, when `project` takes them to a traced system."""
+        held = Subspace(self.modes, self.shapes, self.frequencies)
+        order = spanned_order(len(held.indices), len(held.ritz))
+        return dataclasses.replace(held, follow=functools.partial(following, held.indices, order))
 
     def _names(self, modes: tuple[int, ...], offset: int = 0) -> list[str]:
         names = [str(mode + offset) for mode in modes if mode < self.shapes.shape[-2]]

@@ -70,7 +70,7 @@ class Structure:
         if self.complete:
             self.mass, self.stiffness = on_host(system.mass), on_host(system.stiffness)
         else:
-            self._pencil = with_pencil(lambda pencil: pencil, None, system.mass, system.stiffness)
+            self._pencil = with_pencil(lambda pencil: pencil, None, system.M, system.K)
             self.mass, self.stiffness = self._pencil.mass, self._pencil.stiffness
 
     def with_twins(self, indices: Any) -> set[int]:

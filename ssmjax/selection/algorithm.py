@@ -12,6 +12,7 @@ from ssmjax.errors import InputError, ResonanceError, warn
 from ssmjax.manifold import Curvature, curvature, expand, refined_basis, warn_if_truncated
 from ssmjax.modal import (
     ModalBasis,
+    Subspace,
     basis_for,
     indices_and_basis,
     keep_vectors,
@@ -19,7 +20,16 @@ from ssmjax.modal import (
     top_frequency,
     use_sparse,
 )
-from ssmjax.numerics import concrete, detach, is_eager, real_scalar, require_positive, whole_number
+from ssmjax.numerics import (
+    concrete,
+    detach,
+    is_eager,
+    on_device,
+    real_scalar,
+    require_positive,
+    to_host,
+    whole_number,
+)
 from ssmjax.selection.linear_stage import linear_modes, modes_in
 from ssmjax.system import Forcing, System, require_system
 from ssmjax.tables import Table, Tabulated
@@ -64,16 +74,20 @@ class Selection(Tabulated, eqx.Module):
     shapes: Float[Array, "n m"] | None = None
     converged: Bool[Array, " m"] | None = None
 
-    def _is_ritz(self, mode: int) -> bool:
-        return self.shapes is not None and mode >= len(self.shapes)
+    @property
+    def _labelled(self) -> Subspace:
+        return Subspace(self.modes, self.shapes)
 
-    def _place(self, mode: int) -> int:
-        return mode - len(self.shapes) if self.shapes is not None and self._is_ritz(mode) else mode
+    @property
+    def subspace(self) -> Subspace:
+        return Subspace(self.modes, self.shapes, self.selected_frequencies)
 
     @property
     def selected_frequencies(self) -> Float[Array, " m"]:
         """The frequency of each of `modes`."""
-        return self.frequencies[np.array([self._place(mode) for mode in self.modes])]
+        return on_device(
+            to_host(self.frequencies)[np.array(list(map(self._labelled.place, self.modes)))]
+        )
 
     def _tables(self) -> list[Table] | None:
         frequencies = concrete(self.frequencies)
@@ -83,9 +97,9 @@ class Selection(Tabulated, eqx.Module):
 
         def row(mode: int) -> list[str]:
             names = [str(mode), str(mode + 1)]
-            if self.converged is not None and self._is_ritz(mode):
+            if self.converged is not None and self._labelled.is_ritz(mode):
                 names = ["-", "eigenmode" if self.converged[self.modes.index(mode)] else "Ritz"]
-            return [*names, f"{frequencies[self._place(mode)]:.6g}"]
+            return [*names, f"{frequencies[self._labelled.place(mode)]:.6g}"]
 
         title = "Initial modes (indices from 0, numbers from 1, frequencies in rad per unit time)"
         tables = [Table(title, header, list(map(row, self.initial)))]
@@ -99,7 +113,7 @@ class Selection(Tabulated, eqx.Module):
                 value = values[step.curvature.slaves.index(mode)]
                 cells += [f"{value:.4g}", f"{abs(value) / np.abs(values).sum():.1%}"]
             tables.append(Table(title, [*header, "curvature", "share"], rows))
-        indices = [mode for mode in self.modes if not self._is_ritz(mode)]
+        indices = [mode for mode in self.modes if not self._labelled.is_ritz(mode)]
         summary = f"Selected indices {indices}, numbers {[mode + 1 for mode in indices]}"
         if extra := len(self.modes) - len(indices):
             summary += (
@@ -158,7 +172,9 @@ def _round(
         if len(added) + len(group) > room:
             left = [mode for rest in wanted[place:] for mode in rest]
             cause = "a resonance" if found is None else "the curvature"
-            more = f"indices {left}" if max(left) < system.size else f"{len(left)} more"
+            more = (
+                f"indices {left}" if not basis.subspace.is_ritz(max(left)) else f"{len(left)} more"
+            )
             reason = f"{cause} also calls for {more}, but max_modes leaves no room"
             if found is None:
                 warn(f"In `select_modes`, {reason}. Raise max_modes.")
@@ -252,8 +268,8 @@ def select_modes(
     while len(modes) < min(cap, count):
         if sparse:
             # Each round makes its own Ritz vectors, and the chosen ones keep their labels.
-            known, label = keep_vectors(basis, modes), system.size + len(frequencies)
-            basis = refined_basis(system, known, modes, tolerance, time_scale, label)
+            known = keep_vectors(basis, modes)
+            basis = refined_basis(system, known, modes, tolerance, time_scale, len(frequencies))
             frequencies = np.append(
                 frequencies, np.asarray(basis.frequencies)[len(known.frequencies) :]
             )

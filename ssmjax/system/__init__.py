@@ -19,4 +19,4 @@ from ssmjax.system.forcing import (
     modal_load,
     modal_modulation,
 )
-from ssmjax.system.system import System, require_system, takes_viscous_slope, with_slopes
+from ssmjax.system.system import System, require_system

@@ -9,7 +9,6 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.forces.damping import damping_matrix
 from ssmjax.forces.function import FunctionForce
 from ssmjax.numerics.operators import on_host
 from tests.helpers import central_difference
@@ -137,7 +136,7 @@ def test_a_slope_at_rest_moves_into_the_matrices(force, stiffness, damping, flat
 
     def parts(k):
         system = sj.System(EYE, SPRINGS, sj.Rayleigh(0.1, 0.2), lambda q, v: force(k, q, v))
-        matrix = damping_matrix(system.damping, system.mass, system.stiffness)
+        matrix = system.C.matrix(system.M, system.K).matrix
         whole = system.stiffness @ q + matrix @ v + system.force(q, v)
         return system.stiffness, matrix, whole, system.force.is_flat_at_rest
 

@@ -14,7 +14,7 @@ def solver(request, monkeypatch):
     if "without" in request.param:
         monkeypatch.setitem(sys.modules, "pymetis", None)
     monkeypatch.setitem(os.environ, "SSMJAX_SOLVER", name)
-    monkeypatch.setattr(pencil, "_LAST", {})
+    monkeypatch.setattr(pencil, "_KEPT", {})
 
 
 @pytest.fixture(params=[False, True], ids=["dense", "sparse"])

@@ -49,7 +49,7 @@ def test_a_mode_that_lanczos_skips_or_spoils_is_recovered(monkeypatch):
         return values, vectors
 
     monkeypatch.setattr(lowest, "eigsh", faulty)
-    monkeypatch.setattr(pencil, "_LAST", {})
+    monkeypatch.setattr(pencil, "_KEPT", {})
     assert_eigenpairs(lattice(), sj.modal_basis(lattice(), 16, sparse=True), eigenvalues(12))
 
 
@@ -80,7 +80,7 @@ def test_a_negative_eigenvalue_is_found_however_far_from_zero(solver, entry):
 def test_a_repeated_pair_does_not_depend_on_the_count(monkeypatch):
     shapes = []
     for count in (3, 16):
-        monkeypatch.setattr(pencil, "_LAST", {})
+        monkeypatch.setattr(pencil, "_KEPT", {})
         shapes.append(sj.modal_basis(lattice(), count, sparse=True).shapes[:, :3])
     np.testing.assert_allclose(*shapes, atol=1e-9)
 
@@ -89,7 +89,7 @@ def test_the_path_follows_the_size_and_the_argument(monkeypatch):
     factorised = []
     real = pencil.factorise
     monkeypatch.setattr(pencil, "factorise", lambda a: factorised.append(a.shape[0]) or real(a))
-    monkeypatch.setattr(pencil, "_LAST", {})
+    monkeypatch.setattr(pencil, "_KEPT", {})
     sj.modal_basis(lattice(), 16)
     assert factorised == []
     large = lattice(45)

@@ -67,7 +67,7 @@ def test_the_whole_basis_gives_the_exact_response_to_any_load(kind):
     dynamic = basis.modal_stiffness + 0.7j * basis.modal_damping - 0.49 * np.eye(144)
     expected = np.linalg.inv((1 + 0.014j) * STIFFNESS + (0.007j - 0.49) * mass)
     assert basis.shapes @ np.linalg.solve(dynamic, basis.shapes.T) == approx(expected, abs=1e-8)
-    duals = mass_shapes(jax.tree.map(np.asarray, system), basis.shapes, basis.frequencies)
+    duals = mass_shapes(system.M, system.K, basis.shapes, basis.frequencies)
     assert duals.T @ basis.shapes == approx(np.eye(144), abs=1e-7)
 
 
@@ -144,7 +144,7 @@ def test_vectors_that_are_carried_over_keep_their_made_up_mass(kind):
     system, load = sj.System(singular_mass(kind), STIFFNESS), np.eye(144)[:, [1, 40]]
     known = enrichment.lowest_modes(system, [0])
     before = enrichment.with_responses(system, known, load, depth=60)
-    after = enrichment.with_vectors(system, known, before.labels, before.shapes)
+    after = enrichment.with_vectors(system, known, before.subspace)
     shapes, frequencies = np.asarray(after.shapes), np.asarray(after.frequencies)
     assert frequencies == approx(np.asarray(before.frequencies), rel=1e-5)
     static = shapes / frequencies[None] ** 2 @ shapes.T @ load

@@ -15,7 +15,7 @@ import ssmjax as sj
 from ssmjax import preload
 from ssmjax.fem.elements import ElementForce
 from ssmjax.forces.damping import Rayleigh
-from ssmjax.numerics.operators import dense, on_host
+from ssmjax.numerics.operators import on_host
 from tests.helpers import central_difference
 
 MASS, SPRINGS = np.diag([1.0, 2.0]), np.array([[2.0, -1.0], [-1.0, 3.0]])
@@ -143,7 +143,7 @@ def column(form=np.asarray, count=10):
 @pytest.fixture
 def sparse(monkeypatch):
     """Makes a matrix that stays sparse, however small."""
-    monkeypatch.setattr("ssmjax.numerics.operators.DENSE_LIMIT", 0)
+    monkeypatch.setattr("ssmjax.numerics.matrices.DENSE_LIMIT", 0)
     return scipy.sparse.csr_array
 
 
@@ -194,7 +194,7 @@ def test_a_sparse_force_may_join_dofs_that_the_stiffness_does_not(sparse, boxed)
     q = loaded.equilibrium
     assert_allclose(springs @ q + link(q), 30 * pair, atol=1e-10)
     slope = 3 * (pair @ q) ** 2 if boxed else 5
-    assert_allclose(dense(loaded.stiffness), springs + slope * np.outer(pair, pair), atol=1e-8)
+    assert_allclose(loaded.K.dense(), springs + slope * np.outer(pair, pair), atol=1e-8)
 
 
 @pytest.mark.slow

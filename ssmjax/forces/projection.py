@@ -1,0 +1,48 @@
+"""A force on a few shapes: as tensors, or evaluated through the whole system."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssmjax.forces.force import Force, Tensors, Wrapper
+from ssmjax.forces.polynomial import Polynomial
+from ssmjax.numerics import full_precision, is_eager, is_traced, small_kernel
+
+# The tensors cost about the columns cubed times the force's numbers. This much costs a compilation,
+# and five times as much for elements, whose tensors are plain matrix products.
+_SPARE_WORK, _ELEMENTS_FACTOR = 2e8, 5
+
+
+class ProjectedForce(Wrapper):
+    """`shapes' S(shapes q, shapes v)`, evaluated through the full system."""
+
+    shapes: Float[Array, "n m"]
+
+    @full_precision
+    def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
+        return self.force(self.shapes @ q, self.shapes @ v) @ self.shapes
+
+
+@small_kernel
+def _tensors(force: Force, shapes: Float[Array, "n m"]) -> Tensors:
+    return force.reduced_tensors(shapes)
+
+
+def _padded_count(force: Force, size: int, count: int) -> int:
+    """Models of nearby sizes share one program, as long as the spare columns cost less than it."""
+    numbers = size + sum(np.size(leaf) for leaf in jax.tree.leaves(force))
+    budget = _SPARE_WORK * (1 if force.mesh is None else _ELEMENTS_FACTOR)
+    choices = (max(min(count + -count % step, size), count) for step in (24, 12, 8, 4, 1))
+    return next(padded for padded in choices if (padded**3 - count**3) * numbers <= budget)
+
+
+def as_tensors(force: Force, shapes: Float[Array, "n m"]) -> Polynomial:
+    """The projection of a cubic force, whose cost no longer depends on the system's size."""
+    size, count = shapes.shape
+    if is_traced((force, shapes)) or not is_eager():
+        return Polynomial.of(*_tensors(force, shapes))
+    spare = _padded_count(force, size, count) - count
+    tensors = _tensors(force, jax.device_put(np.pad(shapes, ((0, 0), (0, spare)))))
+    return Polynomial.of(
+        *jax.device_put([np.asarray(t)[(slice(count),) * t.ndim] for t in tensors])
+    )
