@@ -143,6 +143,10 @@ class FunctionForce(Force):
         return jnp.asarray(value, jnp.result_type(jnp.asarray(q), float))
 
     @property
+    def programs(self) -> tuple[Force, ...]:
+        return (self,)
+
+    @property
     def uses_velocity(self) -> bool:
         return self.program.uses_velocity
 
