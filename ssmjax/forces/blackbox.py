@@ -12,10 +12,10 @@ import scipy.sparse
 from jaxtyping import Array, Float, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.forces.force import Entries, Force, Split
+from ssmjax.forces.force import Entries, Force, Split, Tensors
 from ssmjax.forces.identification import identify
 from ssmjax.forces.polynomial import Polynomial
-from ssmjax.forces.sampling import Sampler, Vector
+from ssmjax.forces.sampling import HostForce, Sampler, Vector
 from ssmjax.numerics import (
     HostMatrix,
     MatrixLike,
@@ -83,11 +83,12 @@ class BlackBox(Force):
     0.5
     """
 
-    function: Callable[[Vector], Vector] = eqx.field(static=True)
+    function: HostForce = eqx.field(static=True)
     includes_stiffness: bool = eqx.field(static=True)
     amplitude: float | None = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     _sampler: Sampler | None = eqx.field(static=True, repr=False)
+    is_traceable = False
 
     def __init__(
         self,
@@ -122,18 +123,13 @@ class BlackBox(Force):
             return self.function(q) - linear @ q if self.includes_stiffness else self.function(q)
 
         bound = copy.copy(self)
-        sampler = Sampler(nonlinear, mass, linear, self.amplitude)
-        object.__setattr__(bound, "_sampler", sampler)
+        object.__setattr__(bound, "_sampler", Sampler(nonlinear, mass, linear, self.amplitude))
         return bound
 
     @property
     def evaluations(self) -> int:
         """How often this system's function has been called."""
         return 0 if self._sampler is None else self._sampler.evaluations
-
-    @property
-    def is_traceable(self) -> bool:
-        return False
 
     def _bound(self) -> Sampler:
         if self._sampler is None:
@@ -142,9 +138,7 @@ class BlackBox(Force):
             )
         return self._sampler
 
-    def __call__(
-        self, q: Float[Array, " n"], v: Float[Array, " n"] | None = None
-    ) -> Float[Array, " n"]:
+    def __call__(self, q: Float[Array, " n"], v: Array | None = None) -> Float[Array, " n"]:
         _require_untraced(q)
         alone = self._sampler is None and not self.includes_stiffness
         evaluate = self.function if alone else self._bound().evaluate
@@ -174,11 +168,9 @@ class BlackBox(Force):
         point = self._bound().steps * np.asarray(probe(stiffness.size, float))
         return find_pattern(functools.partial(self._slope_along, point), guess, _ROW_ERROR)
 
-    def _slope(self, q: Array, pattern: Pattern, exact: bool) -> scipy.sparse.csr_array:
-        return pattern.on_host(functools.partial(self._slope_along, np.asarray(q), exact=exact))
-
     def tangent(self, q: Array, entries: Entries) -> Operator:
-        return operator(as_matrix(self._slope(q, entries, exact=False), "The black box's slope"))
+        slope = entries.on_host(functools.partial(self._slope_along, np.asarray(q), exact=False))
+        return operator(as_matrix(slope, "The black box's slope"))
 
     def split(
         self,
@@ -190,9 +182,9 @@ class BlackBox(Force):
     ) -> Split:
         if centre is None:
             return Split(self)
-        slope = self._slope(centre, entries, exact=True)
-        slope, sampler, point = (slope + slope.T) / 2, self._bound(), np.asarray(centre, float)
-        constant = sampler(point)
+        sampler, point = self._bound(), np.asarray(centre, float)
+        slope = entries.on_host(functools.partial(self._slope_along, point))
+        slope, constant = (slope + slope.T) / 2, sampler(point)
         moved = BlackBox(
             lambda q: sampler.evaluate(point + q) - constant - slope @ q,
             amplitude=self.amplitude,
@@ -201,7 +193,7 @@ class BlackBox(Force):
         elastic = operator(as_matrix(slope, "The black box's slope").astype(mass.dtype))
         return Split(moved._with_matrices(sampler.mass, sampler.stiffness + slope), elastic)
 
-    def _tensors(self, shapes: Array, onto: Array, degree: int) -> list[Array]:
+    def _tensors(self, shapes: Array, onto: Any, degree: int) -> list[Array]:
         _require_untraced(shapes, onto)
         count = shapes.shape[1]
         if degree == 3 and count > MAX_MODES:
@@ -211,9 +203,8 @@ class BlackBox(Force):
                 f"`project` to keep {MAX_MODES} modes at most."
             )
         # A sparse identity asks for the forces in physical coordinates.
-        against: Any = onto if scipy.sparse.issparse(onto) else np.asarray(onto, np.float64)
-        along = np.asarray(shapes, np.float64)
-        tensors = identify(self._bound(), along, against, degree, self.tolerance)
+        onto = onto if scipy.sparse.issparse(onto) else np.asarray(onto, float)
+        tensors = identify(self._bound(), np.asarray(shapes, float), onto, degree, self.tolerance)
         return [on_device(tensor, shapes.dtype) for tensor in tensors]
 
     def coefficients(
@@ -221,9 +212,7 @@ class BlackBox(Force):
     ) -> Float[Array, "k ..."]:
         return self._tensors(shapes, onto, degree)[-1]
 
-    def reduced_tensors(
-        self, shapes: Float[Array, "n m"]
-    ) -> tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]:
+    def reduced_tensors(self, shapes: Float[Array, "n m"]) -> Tensors:
         quadratic, cubic = self._tensors(shapes, shapes, 3)
         return quadratic, cubic
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import warn
-from ssmjax.forces.sampling import EPSILON, Sampler, Vector
+from ssmjax.forces.sampling import EPSILON, Columns, Sampler, Vector
 
 Monomial = tuple[int, ...]
 
@@ -22,9 +22,7 @@ def _parts(plus: Vector, minus: Vector) -> tuple[Vector, Vector]:
     return (plus + minus) / 2, (plus - minus) / 2
 
 
-def _terms(
-    sample: Sampler, steps: Float[np.ndarray, "m n"], cubic: bool
-) -> Iterator[tuple[Monomial, Vector]]:
+def _terms(sample: Sampler, steps: np.ndarray, cubic: bool) -> Iterator[tuple[Monomial, Vector]]:
     """The force that goes with each monomial in `y`, where `q = y @ steps`."""
     count = len(steps)
     even, odd = zip(*(_parts(sample(step), sample(-step)) for step in steps), strict=True)
@@ -49,21 +47,19 @@ def _terms(
         yield (i, j, k), sample(steps[i] + steps[j] + steps[k]) - known
 
 
-def _check(
-    sample: Sampler, q: Vector, even: Vector, odd: Vector | None, tolerance: float
-) -> Vector:
-    """Compare the fit with the force at `q` and `-q`. Returns the noise that this shows."""
+def _check(sample: Sampler, q: Vector, fitted: np.ndarray, tolerance: float) -> Vector:
+    """Compare the fit's even and odd parts with the force at `q` and `-q`. Returns their noise."""
     found = _parts(sample(q, fresh=True), sample(-q, fresh=True))
-    if odd is None:  # With no cubic terms to predict from, the odd part must scale as a cube.
-        odd = 8 * (sample(q / 2, fresh=True) - found[0] / 4)
+    # With no cubic terms to predict from, the odd part must scale as a cube.
+    odd = fitted[1] if len(fitted) > 1 else 8 * (sample(q / 2, fresh=True) - found[0] / 4)
     floor = 1000 * sample.norm(sample.rounding(q) + EPSILON * (np.abs(found[0]) + np.abs(found[1])))
     errors = [
         sample.norm(actual - fit) / max(sample.norm(actual), sample.norm(fit))
-        for actual, fit in zip(found, (even, odd), strict=True)
+        for actual, fit in zip(found, (fitted[0], odd), strict=True)
         if sample.norm(actual - fit) > floor
     ]
     if max(errors, default=0) <= tolerance:
-        return np.abs(found[0] - even)
+        return np.abs(found[0] - fitted[0])
     warn(
         f"The black box is not a cubic polynomial: at fresh displacements of up to "
         f"{np.abs(q).max():.3g}, the fit is off by {max(errors):.1e} of the force's even or odd "
@@ -75,11 +71,7 @@ def _check(
 
 
 def identify(
-    sample: Sampler,
-    shapes: Float[np.ndarray, "n m"],
-    onto: Float[np.ndarray, "n k"],
-    degree: int,
-    tolerance: float,
+    sample: Sampler, shapes: Columns, onto: Columns, degree: int, tolerance: float
 ) -> list[Float[np.ndarray, "k ..."]]:
     """The symmetric tensors of `x -> onto' S(shapes x)`, from degree two up to `degree`."""
     count = shapes.shape[1]
@@ -101,8 +93,7 @@ def identify(
         entry = force @ onto / (len(places) * amplitudes[chosen].prod())
         for place in places:
             tensors[len(chosen) - 2][:, *place] = entry
-    odd = predicted[1] if degree == 3 else None
-    measured = _check(sample, fresh @ steps, predicted[0], odd, tolerance)
+    measured = _check(sample, fresh @ steps, predicted[: degree - 1], tolerance)
 
     # Noise is set to zero, or mode selection would take it for coupling.
     noise = np.stack([sample.noise(step, measured, onto) for step in steps], 1)

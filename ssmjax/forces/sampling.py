@@ -10,7 +10,8 @@ from ssmjax.errors import InputError
 from ssmjax.numerics import HostMatrix
 
 Vector = Float[np.ndarray, " n"]
-
+Columns = Float[np.ndarray, "n _"]
+HostForce = Callable[[Vector], Vector]
 EPSILON = float(np.finfo(np.float64).eps)
 
 # Results are kept up to this many bytes, so that a later fit on more modes can reuse them.
@@ -33,11 +34,7 @@ class Sampler:
     """
 
     def __init__(
-        self,
-        function: Callable[[Vector], Vector],
-        mass: HostMatrix,
-        stiffness: HostMatrix,
-        largest: float | None,
+        self, function: HostForce, mass: HostMatrix, stiffness: HostMatrix, largest: float | None
     ):
         self.function, self.largest, self.evaluations = function, largest, 0
         self.mass, self.stiffness = mass.astype(np.float64), stiffness.astype(np.float64)
@@ -65,9 +62,7 @@ class Sampler:
         """The error of a force that is found as `internal(q) - K q`."""
         return self._roundoff @ np.abs(q)
 
-    def noise(
-        self, q: Vector, measured: Vector, onto: Float[np.ndarray, "n k"]
-    ) -> Float[np.ndarray, " k"]:
+    def noise(self, q: Vector, measured: Vector, onto: Columns) -> Float[np.ndarray, " k"]:
         """How much of `onto' S(q)` may be noise, given an error that was measured nearby."""
         spread = 20 * (self.rounding(q) + EPSILON * np.abs(self(q))) + 2 * measured
         # A mode shape's own rounding errors bring forces onto DOFs that it does not move.
@@ -79,8 +74,7 @@ class Sampler:
         return self.function(q)
 
     def attempt(self, q: Vector) -> Vector:
-        key = _key(q)
-        if key in self._results:
+        if (key := _key(q)) in self._results:
             return self._results[key]
         force = self.evaluate(q)
         if len(self._results) * force.nbytes < _MEMORY:
@@ -168,8 +162,7 @@ class Sampler:
         """The multiple of `shape` to sample at. Ask for the softest mode first."""
         if self.largest is not None:
             return self.largest / float(np.abs(shape).max())
-        key = _key(shape)
-        if key not in self._amplitudes:
+        if (key := _key(shape)) not in self._amplitudes:
             root = float(np.sqrt(shape @ self._restoring(shape)))
             amplitude = self._level / root
             for _ in range(5):
