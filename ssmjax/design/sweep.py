@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ssmjax.design.devices import host_device
 from ssmjax.design.variables import is_number_list
 from ssmjax.errors import InputError, warn
-from ssmjax.forces import fingerprint
+from ssmjax.forces import Program, Structure
 from ssmjax.numerics import is_eager, is_traced, whole_number
 from ssmjax.progress import counter
 
@@ -28,44 +27,18 @@ _LARGEST_CHUNK = 4096
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("designs")
 
 
-class _Program:
-    """The function's jaxpr for one design, equal to any other with the same operations.
-
-    Keyed on this and not on the function, compiled code is reused by a new lambda, and is never
-    stale after a change to a global that the function reads.
-    """
-
-    def __init__(self, jaxpr: Any, transformed: bool):
-        self.jaxpr, self.can_raise = jaxpr, "callback" in str(jaxpr)
-        self._key = fingerprint(jaxpr, differentiated=transformed)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
-
-
+# Keyed on a function's structure, compiled code is reused by a new lambda, and is never stale after
+# a change to a global that the function reads.
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(program: _Program, mesh: Mesh, constants: list[Array], chunk: list[Array]) -> list[Array]:
+def _run(program: Structure, mesh: Mesh, constants: list[Array], chunk: list[Array]) -> list[Array]:
     def one(constants: list[Array], design: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(program.jaxpr, constants, *design)
+        return program.run(*constants, *design)
 
     # Solvers' loops start from values that all devices share, which `check_vma` would refuse.
     return jax.shard_map(
         jax.vmap(one, (None, 0)),
         mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False,
     )(constants, chunk)  # fmt: skip
-
-
-def _footprint(jaxpr: Any) -> int:
-    """The bytes of every value in a program, as if no memory were ever reused."""
-    total = 0
-    for equation in jaxpr.eqns:
-        arrays = (v.aval for v in equation.outvars if hasattr(v.aval, "dtype"))
-        total += sum(array.size * array.dtype.itemsize for array in arrays)
-        total += sum(map(_footprint, jaxprs_in_params(equation.params)))
-    return total
 
 
 def _designs(parameters: PyTree) -> tuple[list[Any], Any]:
@@ -110,12 +83,17 @@ def _trace(function: Callable[..., Any], leaves: list[Any], structure: Any) -> t
 
 
 def _on_this_host(
-    program: _Program, mesh: Mesh, constants: list, leaves: list, chunks: np.ndarray, progress: bool
+    program: Structure,
+    mesh: Mesh,
+    constants: list,
+    leaves: list,
+    chunks: np.ndarray,
+    progress: bool,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The results of the designs with the indices `chunks`, and which of them raised an error."""
     constants = jax.device_put(constants, NamedSharding(mesh, _SHARED))
     indices, size = chunks.ravel(), chunks.shape[1]
-    kinds = [variable.aval for variable in program.jaxpr.outvars]
+    kinds = program.run.results
     results = [
         np.full((chunks.size, *k.shape), np.nan if k.dtype.kind in "fc" else 0, k.dtype)
         for k in kinds
@@ -128,7 +106,7 @@ def _on_this_host(
         try:
             pieces = jax.device_get(_run(program, mesh, constants, chunk))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if not program.can_raise or "callback" not in str(error).lower():
+            if not program.has_callbacks or "callback" not in str(error).lower():
                 raise
             # A runtime check, such as diffrax's, stops its whole chunk. Bisect for the culprits.
             raised[places] = len(places) == 1
@@ -189,11 +167,12 @@ def sweep(
     if not local:
         raise InputError("devices holds no device of this process. Pass a list of `jax.devices()`.")
     closed, shapes, static = _trace(function, leaves, structure)
-    traced = is_traced((leaves, closed.consts)) or not is_eager()
-    program = _Program(closed.jaxpr, traced)
+    lifted, constants = Program(closed).lifted(literals=False)
+    traced = is_traced((leaves, constants)) or not is_eager()
+    program = Structure(lifted, differentiated=traced)
     if chunk_size is None:
         memory = (local[0].memory_stats() or {}).get("bytes_limit", _MEMORY)
-        chunk_size = min(max(memory // (1 + _footprint(closed.jaxpr)), 1), _LARGEST_CHUNK)
+        chunk_size = min(max(memory // (1 + lifted.footprint()), 1), _LARGEST_CHUNK)
     chunk_size = whole_number(chunk_size, "chunk_size")
 
     shared = not traced and len(local) < len(devices)
@@ -207,9 +186,9 @@ def sweep(
     chunks = np.minimum(first + np.arange(rounds * size), last).reshape(rounds, size)
 
     if not count:
-        results = [jnp.zeros((0, *kind.shape), kind.dtype) for kind in closed.out_avals]
+        results = [jnp.zeros((0, *kind.shape), kind.dtype) for kind in lifted.results]
     elif traced:
-        run = jax.checkpoint(functools.partial(_run, program, mesh, closed.consts))
+        run = jax.checkpoint(functools.partial(_run, program, mesh, constants))
         stacked = jax.lax.map(run, [jnp.asarray(leaf)[chunks] for leaf in leaves])
         results = [x.reshape(chunks.size, *x.shape[2:])[:count] for x in stacked]
     else:
@@ -217,7 +196,7 @@ def sweep(
             _require_same_designs(leaves)
         keys = [jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves]
         leaves = [x if key else np.asarray(x) for x, key in zip(leaves, keys, strict=True)]
-        found = _on_this_host(program, mesh, closed.consts, leaves, chunks, progress and not first)
+        found = _on_this_host(program, mesh, constants, leaves, chunks, progress and not first)
         found = jax.tree.map(lambda x: x[:share], found)
         if shared:
             found = multihost_utils.process_allgather(found, tiled=True)

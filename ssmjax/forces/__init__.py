@@ -12,7 +12,7 @@ from ssmjax.forces.damping import (
 from ssmjax.forces.force import Derive, Entries, Force, ForceLike, Split, Tensors
 from ssmjax.forces.function import FunctionForce
 from ssmjax.forces.polynomial import Polynomial, state_directions
-from ssmjax.forces.programs import fingerprint, is_linear
+from ssmjax.forces.programs import Kind, Operation, Program, Structure
 from ssmjax.forces.projection import ProjectedForce
 from ssmjax.forces.sums import as_force
 from ssmjax.forces.switches import softened

@@ -2,85 +2,98 @@
 
 A bare Python function is opaque to `jit`: a changed global would silently reuse the old compiled
 code, a new closure would compile again, and derivatives could not be stopped at what it closes
-over. Once traced, its numbers are ordinary pytree leaves and its structure is the cache key.
+over. Once traced, its numbers are ordinary pytree leaves and its structure is the cache key. Its
+degree and smoothness are told without running it, and doubt errs on the slow side.
 """
 
 import contextlib
-from collections.abc import Callable
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike
 
 from ssmjax.errors import InputError
-from ssmjax.forces.force import Force, directional_derivative
-from ssmjax.forces.programs import (
-    VARIABLE,
-    ZERO,
-    Dependence,
-    dependence,
-    fingerprint,
-    has_own_rules,
-    without_broken_rules,
-)
-from ssmjax.numerics import full_precision, is_traced, on_device
+from ssmjax.forces.force import Force, ForceLike, Vector
+from ssmjax.forces.programs import Kind, Operation, Program, Structure
+from ssmjax.forces.taylor import directional_derivative
+from ssmjax.numerics import full_precision, on_device
+
+_KINKS = {Kind.ABS, Kind.MAX, Kind.MIN, Kind.CLAMP, Kind.OTHER_KINK}
+_POWERS = {Kind.WHOLE_POWER, Kind.POWER}
+_SMOOTH = {Kind.PRODUCT, Kind.QUOTIENT, Kind.THROUGH_ZERO, Kind.ANALYTIC, Kind.OTHER_SMOOTH}
 
 
-class _Program:
-    """A jaxpr of `(numbers..., q, v)` that equals any other with the same operations and traits.
+class Dependence(NamedTuple):
+    """How a value depends on some of a program's inputs.
 
-    The traits are read from the `original`, whose literal zeros and powers are still in place.
+    Attributes:
+        degree: At least its degree as a polynomial: 0 for a constant, infinity for no polynomial.
+        order: At most the power with which it vanishes as the inputs do.
+        kinks, jumps: Whether its slope may be discontinuous anywhere, and whether it may be itself.
     """
 
-    def __init__(self, jaxpr: Jaxpr, original: Jaxpr):
-        def along(q: Dependence, v: Dependence) -> Dependence:
-            return dependence(original, [q, v])[0]
-
-        whole = along(VARIABLE, VARIABLE)
-        self.jaxpr = jaxpr
-        self.uses_velocity = along(Dependence(), VARIABLE).degree > 0
-        self.is_cubic = whole.degree <= 3 and not self.uses_velocity
-        self.is_smooth, self.has_jumps = not whole.kinks, whole.jumps
-        self.may_be_linear = (
-            along(VARIABLE, ZERO).order <= 1 and along(VARIABLE, Dependence()).degree > 0,
-            along(ZERO, VARIABLE).order <= 1 and self.uses_velocity,
-        )
-        self.key = fingerprint(jaxpr), self.is_smooth, self.may_be_linear
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
-
-    def __repr__(self) -> str:
-        return f"<{len(self.jaxpr.eqns)} operations>"
+    degree: float = 0
+    order: float = 0
+    kinks: bool = False
+    jumps: bool = False
 
 
-def _lift_numbers(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Array]]:
-    """Turn closed-over arrays and literal floats into leading arguments."""
-    variables, numbers = list(jaxpr.constvars), list(constants)
+VARIABLE, CONSTANT, ZERO = Dependence(degree=1, order=1), Dependence(), Dependence(order=np.inf)
+_UNKNOWN = Dependence(degree=np.inf, kinks=True, jumps=True)
 
-    def lift(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, Literal) or not jnp.issubdtype(aval.dtype, jnp.floating):
-            return atom
-        variables.append(Var(aval))
-        numbers.append(np.asarray(atom.val, aval.dtype))
-        return variables[-1]
 
-    equations = [e.replace(invars=list(map(lift, e.invars))) for e in jaxpr.eqns]
-    lifted = Jaxpr(
-        (), [*variables, *jaxpr.invars], jaxpr.outvars, equations, jaxpr.effects,
-        jaxpr.debug_info.with_unknown_names(),
-    )  # fmt: skip
-    # A NumPy array is copied, as its owner may change it later.
-    return lifted, [x if isinstance(x, jax.Array) else on_device(np.array(x)) for x in numbers]
+def _of_constant(value: ArrayLike) -> Dependence:
+    is_literal = not (isinstance(value, jax.Array) or np.ndim(value))
+    return ZERO if is_literal and not np.any(value) else CONSTANT
+
+
+def _degree_and_order(operation: Operation, operands: list[Dependence]) -> tuple[float, float]:
+    kind, degrees = operation.kind, [x.degree for x in operands]
+    orders = [x.order for x, used in zip(operands, operation.inexact_operands, strict=True) if used]
+    if not orders:
+        return np.inf, 0
+    if operation.is_linear:
+        return max(degrees), 0 if operation.fills else min(orders)
+    if kind is Kind.PRODUCT:
+        return sum(degrees), sum(orders)
+    if kind is Kind.QUOTIENT and not degrees[1]:
+        return degrees[0], orders[0]
+    if kind in _POWERS and (exponent := operation.exponent) > 0:
+        return degrees[0] * exponent if kind is Kind.WHOLE_POWER else np.inf, orders[0] * exponent
+    return np.inf, min(orders) if kind is Kind.THROUGH_ZERO or kind in _KINKS else 0
+
+
+def _results(operation: Operation, operands: list[Dependence]) -> list[Dependence]:
+    kind, count = operation.kind, len(operation.inexact_results)
+    if kind in (Kind.CALL, Kind.CALL_WITH_RULE):
+        results = operation.inner[0].interpret(_results, operands, _of_constant)
+        if kind is Kind.CALL:
+            return results
+        # Its derivative rule need not be a polynomial's.
+        return [x._replace(degree=np.inf) if x.degree else x for x in results]
+    varies = any(x.degree for x in operands)
+    is_continuous = operation.is_linear or kind in _SMOOTH | _POWERS | _KINKS
+    if not (is_continuous and all(operation.inexact_results)):
+        return [_UNKNOWN if varies else CONSTANT] * count
+    degree, order = _degree_and_order(operation, operands)
+    if not varies:
+        return [Dependence(order=order)] * count
+    is_root_of_zero = kind is Kind.POWER and operands[0].order > 0
+    kinks = kind in _KINKS or is_root_of_zero or any(x.kinks for x in operands)
+    jumps = any(x.jumps for x in operands)
+    return [Dependence(degree=degree, order=order, kinks=kinks, jumps=jumps)] * count
+
+
+def dependence(program: Program, *arguments: Dependence) -> Dependence:
+    """That of a program's one result, given that of each argument."""
+    if any(operation.has_effects for operation in program.operations()):
+        return _UNKNOWN  # Through a mutable array a value reaches operations that do not list it.
+    return program.interpret(_results, arguments, _of_constant)[0]
 
 
 def _trace_rules(force: Force, state: jax.ShapeDtypeStruct) -> None:
@@ -92,16 +105,22 @@ def _trace_rules(force: Force, state: jax.ShapeDtypeStruct) -> None:
 
     # A rule may allow fewer derivatives than this, and yet enough for what the user wants.
     with contextlib.suppress(Exception):
-        jax.make_jaxpr(third)(state, state)
+        Program.trace(third, state, state)
 
 
 class FunctionForce(Force):
     """Any JAX function `S(q, v)`, with the values that it closed over when it was given."""
 
-    program: _Program = eqx.field(static=True)
+    program: Structure = eqx.field(static=True, repr=False)
     numbers: list[Array]
+    # The defaults let these fields stand in place of the properties of `Force`.
+    uses_velocity: bool = eqx.field(static=True, default=True)
+    is_cubic: bool = eqx.field(static=True, default=False)
+    is_smooth: bool = eqx.field(static=True, default=False)
+    has_jumps: bool = eqx.field(static=True, default=True)
+    may_be_linear: tuple[bool, bool] = eqx.field(static=True, default=(True, True))
 
-    def __init__(self, function: Callable[..., Any], size: int, dtype: DTypeLike):
+    def __init__(self, function: ForceLike, size: int, dtype: DTypeLike):
         def vector_valued(q: Array, v: Array) -> Array:
             value = jnp.asarray(function(q, v))
             if jnp.iscomplexobj(value) or (value.shape != (size,) and (size, value.size) != (1, 1)):
@@ -113,56 +132,40 @@ class FunctionForce(Force):
 
         state = jax.ShapeDtypeStruct((size,), dtype)
         try:
-            closed = jax.make_jaxpr(full_precision(vector_valued))(state, state)
+            traced = Program.trace(full_precision(vector_valued), state, state)
         except TypeError as error:
             raise InputError(
                 f"JAX could not trace the force as `force(q, v)` with two vectors of shape "
                 f"{(size,)}: {str(error).splitlines()[0]} Write it with `jax.numpy` and "
                 "`jnp.where`, or wrap a NumPy function of `q` in `BlackBox`."
             ) from error
-        if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        if any(isinstance(constant, jax.Ref) for constant in traced.constants):
             raise InputError(
                 "The force closes over a mutable array (`jax.new_ref`), but it must depend on "
                 "`q` and `v` alone. Read the array outside the function, as `ref[...]`."
             )
-        constants = zip(closed.jaxpr.constvars, closed.consts, strict=True)
-        traced = {variable for variable, value in constants if is_traced(value)}
-        original = without_broken_rules(closed.jaxpr, {*traced, *closed.jaxpr.invars})
-        jaxpr, self.numbers = _lift_numbers(original, closed.consts)
-        self.program = _Program(jaxpr, original)
-        if has_own_rules(jaxpr):
+        original = traced.without_broken_rules()
+        lifted, numbers = original.lifted()
+        # A NumPy array is copied, as its owner may change it later.
+        self.numbers = [x if isinstance(x, jax.Array) else on_device(np.array(x)) for x in numbers]
+        self.program = Structure(lifted)
+        # The traits are read from the original, whose literal zeros and powers are still in place.
+        along = functools.partial(dependence, original)
+        whole = along(VARIABLE, VARIABLE)
+        self.uses_velocity = along(CONSTANT, VARIABLE).degree > 0
+        self.is_cubic = whole.degree <= 3 and not self.uses_velocity
+        self.is_smooth, self.has_jumps = not whole.kinks, whole.jumps
+        self.may_be_linear = (
+            along(VARIABLE, ZERO).order <= 1 and along(VARIABLE, CONSTANT).degree > 0,
+            along(ZERO, VARIABLE).order <= 1 and self.uses_velocity,
+        )
+        if any(operation.holds_python for operation in lifted.operations()):
             _trace_rules(self, state)
 
-    def __call__(self, q: Float[Array, " n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
-        jaxpr: Any = self.program.jaxpr
-        arguments = [
-            jnp.asarray(value, variable.aval.dtype)
-            for value, variable in zip([*self.numbers, q, v], jaxpr.invars, strict=True)
-        ]
-        (value,) = jax.core.eval_jaxpr(jaxpr, (), *arguments)
+    def __call__(self, q: Vector, v: Vector) -> Vector:
+        (value,) = self.program.run(*self.numbers, q, v)
         return jnp.asarray(value, jnp.result_type(jnp.asarray(q), float))
 
     @property
     def programs(self) -> tuple[Force, ...]:
         return (self,)
-
-    @property
-    def uses_velocity(self) -> bool:
-        return self.program.uses_velocity
-
-    @property
-    def is_cubic(self) -> bool:
-        return self.program.is_cubic
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.program.is_smooth
-
-    @property
-    def has_jumps(self) -> bool:
-        return self.program.has_jumps
-
-    @property
-    def may_be_linear(self) -> tuple[bool, bool]:
-        """Whether it may have a slope at rest, in `q` and in `v`."""
-        return self.program.may_be_linear

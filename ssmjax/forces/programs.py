@@ -1,152 +1,262 @@
-"""What can be told of a JAX program without running it. Every judgement errs on the slow side."""
+"""A view of the programs that JAX traces. No other file reads jaxprs or names their primitives.
 
+Both change from one release of JAX to the next. An operation that is not recognised here has the
+kind `UNKNOWN`: it can still be applied and differentiated, and nothing else is assumed of it.
+"""
+
+import enum
 import hashlib
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, primitives
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, ArrayLike
 
-# Operations whose result is linear in their floating-point operands taken together.
-_LINEAR = frozenset({
-    "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
-    "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev",
-    "scatter", "scatter-add", "scatter-sub", "select_n", "slice", "split", "squeeze", "stack",
-    "sub", "tile", "transpose", "unstack",
-})  # fmt: skip
-_ZERO_AT_ZERO = frozenset({
-    "asin", "asinh", "atan", "atanh", "erf", "expm1", "log1p", "sin", "sinh", "tan", "tanh",
-})  # fmt: skip
-_SMOOTH = _ZERO_AT_ZERO | {
-    "acos", "acosh", "complex", "conj", "cos", "cosh", "cumprod", "div", "dot_general", "erfc",
-    "exp", "exp2", "fft", "imag", "integer_pow", "log", "logistic", "mul", "real", "reduce_prod",
-    "square", "stop_gradient",
-}  # fmt: skip
-_ROOTS = frozenset({"cbrt", "pow", "rsqrt", "sqrt"})
-_KINKS = frozenset({
-    "abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "scatter-max",
-    "scatter-min", "sort",
-})  # fmt: skip
-_CALLS = frozenset({"closed_call", "custom_jvp_call", "jit", "remat2"})
-_DERIVATIVE_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+T = TypeVar("T")
+
+
+class Kind(enum.Enum):
+    """What an operation is in mathematics. Each value lists JAX's names for such operations."""
+
+    UNKNOWN = ""
+    CALL = "closed_call eval_jaxpr jit remat2"
+    CALL_WITH_RULE = "custom_jvp_call"
+    CALL_WITH_REVERSE_RULE = "custom_vjp_call"
+    LOOP = "scan"
+    BRANCH = "cond"
+    # These four are linear in their floating-point operands taken together.
+    LAYOUT = "broadcast_in_dim copy reshape rev slice split squeeze tile transpose unstack"
+    CONVERSION = "convert_element_type"
+    SELECTION = "select_n"
+    LINEAR = (
+        "add add_any concatenate cumsum dynamic_slice dynamic_update_slice gather neg pad "
+        "reduce_sum scatter scatter-add scatter-sub stack sub"
+    )
+    PRODUCT = "dot_general mul"
+    QUOTIENT = "div"
+    # These act on each entry alone. The first three are smooth wherever they are finite.
+    WHOLE_POWER = "integer_pow square"
+    THROUGH_ZERO = "asin asinh atan atanh erf expm1 log1p sin sinh tan tanh"
+    ANALYTIC = "acos acosh cos cosh erfc exp exp2 log log2 logistic one_minus_square"
+    POWER = "cbrt pow rsqrt sqrt"
+    ANGLE = "atan2"
+    SIGN = "sign"
+    ABS = "abs"
+    MAX = "max"
+    MIN = "min"
+    CLAMP = "clamp"
+    ABOVE = "ge gt"
+    BELOW = "le lt"
+    NOT = "not"
+    AND = "and"
+    OR = "or"
+    OTHER_SMOOTH = "complex conj cumprod fft imag polynomial real reduce_prod stop_gradient"
+    OTHER_KINK = "cummax cummin reduce_max reduce_min scatter-max scatter-min sort"
+
+
+_KINDS = {name: kind for kind in Kind for name in kind.value.split()}
+# The parameters that are read here. An operation that lacks one is unknown.
+_PARAMETERS = {
+    "custom_jvp_call": {"call_jaxpr", "num_consts"},
+    "custom_vjp_call": {"call_jaxpr"},
+    "gather": {"fill_value"},
+    "integer_pow": {"y"},
+    "scan": {"length", "reverse"},
+}
+_PLAIN_CALL = getattr(primitives, "closed_call_p", None)
 # The derivative rules of JAX's own functions, such as `relu`, close over nothing.
-_JAX_FUNCTIONS = tuple(
-    os.path.join(os.path.dirname(jax.__file__), "_src", part)
-    for part in ("nn", "numpy", os.path.join("lax", "other.py"), os.path.join("scipy", "special"))
-)
+_JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
+_PARTS = "lax/erf.py lax/lax.py lax/other.py nn numpy ops scipy/special"
+_JAX_FUNCTIONS = tuple(os.path.join(_JAX, *part.split("/")) for part in _PARTS.split())
 
 
-class Dependence(NamedTuple):
-    """How a value depends on some of a program's inputs.
-
-    Attributes:
-        degree: At least its degree as a polynomial: 0 for a constant, infinity for no polynomial.
-        order: At most the power with which it vanishes as the inputs do.
-        kinks, jumps: Whether its slope may be discontinuous anywhere, and whether it may be itself.
-    """
-
-    degree: float = 0
-    order: float = 0
-    kinks: bool = False
-    jumps: bool = False
+def _has_dtype(atom: Var | Literal, family: type) -> bool:
+    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, family)
 
 
-VARIABLE, ZERO = Dependence(1, 1), Dependence(0, np.inf)
-_UNKNOWN = Dependence(np.inf, 0, True, True)
+class Operation:
+    """One step of a program."""
+
+    def __init__(self, equation: JaxprEqn, within: Jaxpr):
+        self._equation, self._within, self._parameters = equation, within, equation.params
+        # The one program of a call or a loop, or the branches of a `BRANCH` in order.
+        self.inner = [Program(x) for x in jax.tree.leaves(equation.params) if _is_program(x)]
+        self.kind = self._recognise()
+        self.is_linear = self.kind in (Kind.LAYOUT, Kind.CONVERSION, Kind.SELECTION, Kind.LINEAR)
+        self.inexact_operands = [_has_dtype(x, jnp.inexact) for x in equation.invars]
+        self.inexact_results = [_has_dtype(x, jnp.inexact) for x in equation.outvars]
+        # Whether it does more than compute, as by writing to a mutable array.
+        self.has_effects = bool(equation.effects)
+        # Whether it gives a number other than zero for an index that is out of range.
+        self.fills = equation.params.get("fill_value") not in (None, 0)
+
+    def _recognise(self) -> Kind:
+        step, name = self._equation, self._equation.primitive.name
+        kind = Kind.CALL if step.primitive is _PLAIN_CALL else _KINDS.get(name, Kind.UNKNOWN)
+        is_known = _PARAMETERS.get(name, set()) <= step.params.keys()
+        if kind in (Kind.CALL, Kind.LOOP):  # Its one program must take and give what it does.
+            counts = [(len(x.jaxpr.invars), len(x.results)) for x in self.inner]
+            is_known &= counts == [(len(step.invars), len(step.outvars))]
+        applies = name == "scatter" and self.inner  # This is `x.at[i].apply(f)`.
+        return kind if is_known and not applies else Kind.UNKNOWN
+
+    def __call__(self, *operands: ArrayLike) -> list[Array]:
+        inputs: list[Var | Literal] = [Var(atom.aval) for atom in self._equation.invars]
+        outputs = [Var(atom.aval) for atom in self._equation.outvars]
+        steps = [self._equation.replace(invars=inputs, outvars=outputs)]
+        alone = self._within.replace(constvars=(), invars=inputs, outvars=outputs, eqns=steps)
+        return jax.core.eval_jaxpr(alone, (), *operands)
+
+    def loop_operands(self, operands: list[T]) -> tuple[list[T], list[T], list[T]]:
+        """Those that a `LOOP` keeps fixed, carries and scans. The last lose an axis in its body."""
+        outer, body = self._equation, self.inner[0].jaxpr
+        whole = np.equal(_ranks(outer.invars), _ranks(body.invars)).sum()
+        carried = np.equal(_ranks(outer.outvars), _ranks(body.outvars)).sum()
+        return operands[: whole - carried], operands[whole - carried : whole], operands[whole:]
+
+    def scan(self, body: Callable, start: T, slices: T) -> tuple[T, T]:
+        """`lax.scan` with the length and the direction of this `LOOP`."""
+        steps = {key: self._parameters[key] for key in ("length", "reverse")}
+        return jax.lax.scan(body, start, slices, **steps)
+
+    @property
+    def exponent(self) -> float:
+        """That of a `WHOLE_POWER` or a `POWER`, or NaN where the program does not state it."""
+        name, last = self._equation.primitive.name, self._equation.invars[-1]
+        if name == "pow" and isinstance(last, Literal) and not np.ndim(last.val):
+            return float(np.real(last.val))
+        return self._parameters.get("y", {"square": 2, "sqrt": 0.5}.get(name, np.nan))
+
+    @property
+    def holds_python(self) -> bool:
+        """Whether it holds a user's function that is not traced yet: a callback or a rule."""
+        if self.kind is Kind.CALL_WITH_RULE:
+            function, rule = (self._parameters.get(x) for x in ("call_jaxpr", "jvp_jaxpr_fun"))
+            return not (_is_from(function, _JAX_FUNCTIONS) and _is_from(rule, _JAX))
+        return self.kind is not Kind.CALL and any(map(_is_code, self._parameters.values()))
 
 
-def _is_inexact(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+def _ranks(atoms: Sequence[Var | Literal]) -> list[int]:
+    return [getattr(atom.aval, "ndim", 0) for atom in atoms]
 
 
-def is_linear(equation: Any) -> bool:
-    # `x.at[i].apply(f)` is a plain scatter that holds `f`.
-    applies = equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
-    return equation.primitive.name in _LINEAR and not applies
+def _is_from(function: Any, folders: str | tuple[str, ...]) -> bool:
+    source = getattr(getattr(function, "debug_info", None), "func_filename", None)
+    return (source or "").startswith(folders)
 
 
-def _degree_and_order(equation: Any, operands: list[Dependence]) -> tuple[float, float]:
-    name, degrees = equation.primitive.name, [operand.degree for operand in operands]
-    orders = [
-        x.order for x, atom in zip(operands, equation.invars, strict=True) if _is_inexact(atom)
-    ]
-    if not orders:
-        return np.inf, 0
-    if is_linear(equation):
-        filled = name == "gather" and equation.params["fill_value"] not in (None, 0)
-        return max(degrees), 0 if filled else min(orders)
-    if name in ("mul", "dot_general"):
-        return sum(degrees), sum(orders)
-    if name == "div" and not degrees[1]:
-        return degrees[0], orders[0]
-    if name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
-        return degrees[0] * equation.params.get("y", 2), orders[0] * equation.params.get("y", 2)
-    if name == "pow" and isinstance(power := equation.invars[1], Literal) and power.val > 0:
-        return np.inf, orders[0] * float(power.val)
-    if name == "sqrt":
-        return np.inf, orders[0] / 2
-    return np.inf, min(orders) if name in _ZERO_AT_ZERO | _KINKS else 0
+def _is_code(value: Any) -> bool:
+    is_harmless = isinstance(value, type) or type(value).__module__.startswith("jax._src.numpy")
+    return (callable(value) or hasattr(value, "call_wrapped")) and not is_harmless
 
 
-def _result(equation: Any, operands: list[Dependence]) -> Dependence:
-    name, varies = equation.primitive.name, any(operand.degree for operand in operands)
-    known = is_linear(equation) or name in _SMOOTH | _ROOTS | _KINKS
-    if not (known and all(map(_is_inexact, equation.outvars))):
-        return _UNKNOWN if varies else Dependence()
-    degree, order = _degree_and_order(equation, operands)
-    if not varies:
-        return Dependence(0, order)
-    kinks = name in _KINKS or (name in _ROOTS and operands[0].order > 0)
-    jumps = any(operand.jumps for operand in operands)
-    return Dependence(degree, order, kinks or any(x.kinks for x in operands), jumps)
+def _is_program(value: Any) -> bool:
+    """Older releases of JAX wrap a jaxpr to give it constants, and newer ones attach them."""
+    return isinstance(getattr(value, "jaxpr", value), Jaxpr)
 
 
-def dependence(jaxpr: Jaxpr, inputs: list[Dependence]) -> list[Dependence]:
-    """That of each output, given that of the last inputs. The others are constants."""
-    if any(equation.effects for equation in _equations(jaxpr)):
-        # Through a mutable array a value reaches operations that do not list it.
-        return [_UNKNOWN] * len(jaxpr.outvars)
-    known = dict(zip(jaxpr.invars[::-1], inputs[::-1], strict=False))
+class Program:
+    """A traced function, with the `constants` that it closed over."""
 
-    def read(atom: Any) -> Dependence:
-        if isinstance(atom, Literal):
-            return Dependence() if np.any(atom.val) else ZERO
-        return known.get(atom, Dependence())
+    def __init__(self, jaxpr: Any, constants: Sequence[ArrayLike] | None = None):
+        self.jaxpr: Jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        self.constants = getattr(jaxpr, "consts", ()) if constants is None else constants
+        self.results: list[Any] = [x.aval for x in self.jaxpr.outvars]  # Their shapes and dtypes.
 
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        if equation.primitive.name in _CALLS:
-            results = dependence(next(jaxprs_in_params(equation.params)), operands)
-            if equation.primitive.name == "custom_jvp_call":  # Its rule need not be a polynomial's.
-                results = [x._replace(degree=np.inf) if x.degree else x for x in results]
-        else:
-            results = [_result(equation, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    @classmethod
+    def trace(cls, function: Callable, *arguments: ArrayLike | jax.ShapeDtypeStruct) -> "Program":
+        return cls(jax.make_jaxpr(function)(*arguments))
+
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+        """Run it, with each argument converted to the dtype for which it was traced."""
+        variables: Sequence[Any] = self.jaxpr.invars
+        typed = (jnp.asarray(x, v.aval.dtype) for x, v in zip(arguments, variables, strict=True))
+        return jax.core.eval_jaxpr(self.jaxpr, self.constants, *typed)
+
+    def interpret(
+        self, rule: Callable[..., Sequence[T]], arguments: Sequence[T], constant: Callable[..., T]
+    ) -> list[T]:
+        """Run it on values that `constant(array)` and `rule(operation, operands)` make."""
+        variables = [*self.jaxpr.constvars, *self.jaxpr.invars]
+        known = dict(zip(variables, [*map(constant, self.constants), *arguments], strict=True))
+
+        def read(atom: Var | Literal) -> T:
+            return constant(atom.val) if isinstance(atom, Literal) else known[atom]
+
+        for equation in self.jaxpr.eqns:
+            results = rule(Operation(equation, self.jaxpr), list(map(read, equation.invars)))
+            known.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, self.jaxpr.outvars))
+
+    def operations(self) -> Iterator[Operation]:
+        """All of them, with those inside calls, loops and branches."""
+        for equation in self.jaxpr.eqns:
+            yield (operation := Operation(equation, self.jaxpr))
+            for inner in operation.inner:
+                yield from inner.operations()
+
+    def footprint(self) -> int:
+        """The bytes of every value in it, as if no memory were ever reused."""
+        values: list[Any] = [x.aval for step in self.operations() for x in step._equation.outvars]
+        return sum(x.size * x.dtype.itemsize for x in values if hasattr(x, "dtype"))
+
+    def pruned(self) -> "Program":
+        """The same program without the operations that no result needs."""
+        jaxpr, _ = dce_jaxpr(self.jaxpr, [True] * len(self.results), instantiate=True)
+        return Program(jaxpr, self.constants)
+
+    def lifted(self, *, literals: bool = True) -> tuple["Program", list[ArrayLike]]:
+        """A program that takes the constants and literal floats as first arguments, and those."""
+        variables, numbers = list(self.jaxpr.constvars), list(self.constants)
+
+        def lift(atom: Any) -> Var | Literal:
+            aval = atom.aval
+            if not (literals and isinstance(atom, Literal) and _has_dtype(atom, jnp.floating)):
+                return atom
+            variables.append(Var(aval))
+            numbers.append(np.asarray(atom.val, aval.dtype))
+            return variables[-1]
+
+        steps = [x.replace(invars=list(map(lift, x.invars))) for x in self.jaxpr.eqns]
+        inputs = [*variables, *self.jaxpr.invars]
+        return Program(self.jaxpr.replace(constvars=(), invars=inputs, eqns=steps)), numbers
+
+    def without_broken_rules(self) -> "Program":
+        """The same program, differentiated directly wherever JAX could not use a custom rule.
+
+        That is a reverse-mode rule, and one whose function closes over a value that is traced.
+        """
+        constants = zip(self.jaxpr.constvars, self.constants, strict=True)
+        traced = [variable for variable, x in constants if isinstance(x, jax.core.Tracer)]
+        return Program(_without_broken_rules(self.jaxpr, traced), self.constants)
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
-def _has_own_rule(equation: Any) -> bool:
-    """Whether it carries a rule in Python, for derivatives or for `vmap`."""
-    if not equation.primitive.name.startswith("custom_"):
-        return False
-    rule = equation.params.get("call_jaxpr")
-    source = rule.jaxpr.debug_info.func_filename if isinstance(rule, ClosedJaxpr) else None
-    solve = equation.primitive.name == "custom_linear_solve"  # All its parts are programs.
-    return not (solve or (source or "").startswith(_JAX_FUNCTIONS))
-
-
-def has_own_rules(jaxpr: Jaxpr) -> bool:
-    return any(map(_has_own_rule, _equations(jaxpr)))
+def _without_broken_rules(value: Any, traced_constants: Sequence[Var] = ()) -> Any:
+    """Mend a jaxpr, or the jaxprs in a parameter."""
+    if type(value) is tuple:
+        return tuple(map(_without_broken_rules, value))
+    if not isinstance(value, Jaxpr):
+        is_wrapper = _is_program(value)
+        return value.replace(jaxpr=_without_broken_rules(value.jaxpr)) if is_wrapper else value
+    traced, steps = {*traced_constants, *value.invars}, []
+    for step in value.eqns:
+        kind = Operation(step, value).kind
+        moves = [isinstance(x, Var) and x in traced for x in step.invars]
+        encloses = kind is Kind.CALL_WITH_RULE and any(moves[: step.params["num_consts"]])
+        if _PLAIN_CALL and (encloses or kind is Kind.CALL_WITH_REVERSE_RULE):
+            function = {"call_jaxpr": step.params["call_jaxpr"]}
+            step = step.replace(primitive=_PLAIN_CALL, params=function)
+        if any(moves):
+            traced.update(step.outvars)
+            mended = {key: _without_broken_rules(x) for key, x in step.params.items()}
+            step = step.replace(params=mended)
+        steps.append(step)
+    return value.replace(eqns=steps)
 
 
 def _content(value: Any) -> Iterator[bytes]:
@@ -154,65 +264,37 @@ def _content(value: Any) -> Iterator[bytes]:
     if isinstance(value, tuple | list):
         for item in value:
             yield from _content(item)
-    elif isinstance(value, ClosedJaxpr):
-        yield from _content(value.consts)
     elif isinstance(value, jax.core.Tracer | jax.Ref):
         yield b"%d" % id(value)
+    elif _is_program(value):
+        yield from _content(Program(value).constants)
     elif hasattr(value, "shape") and hasattr(value, "__array__"):
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
 
 
-def fingerprint(jaxpr: Jaxpr, *, differentiated: bool = True) -> bytes:
-    """Equal for programs that differ only in the values of their own arguments and constants.
+class Structure:
+    """A program that equals any other which differs only in its arguments, as a key for `jit`.
 
-    A program that holds Python code, as a callback or a custom rule, equals only itself, so
-    keep it for as long as its fingerprint. Derivative rules count if it is `differentiated`.
+    One that holds Python code, as a callback or a custom rule, equals only itself. Derivative
+    rules count if it is `differentiated`.
     """
-    digest = hashlib.sha256(str(jaxpr).encode())
-    for equation in _equations(jaxpr):
-        unused = not differentiated and equation.primitive.name in _DERIVATIVE_RULES
-        if "callback" in equation.params or (_has_own_rule(equation) and not unused):
-            return b"%d" % id(jaxpr)
-        literals = [np.asarray(a.val) for a in equation.invars if isinstance(a, Literal)]
-        for part in _content([*literals, *equation.params.values()]):
-            digest.update(part)
-    return digest.digest()
 
+    def __init__(self, program: Program, *, differentiated: bool = True):
+        text = str(program.jaxpr)
+        self.run, self.has_callbacks = program, "callback" in text
+        digest = hashlib.sha256(text.encode())
+        unused = () if differentiated else (Kind.CALL_WITH_RULE, Kind.CALL_WITH_REVERSE_RULE)
+        for operation in program.operations():
+            equation = operation._equation
+            owner = self if operation.holds_python and operation.kind not in unused else None
+            digest.update(b"%d," % id(owner or equation.primitive))  # Names need not be unique.
+            literals = [np.asarray(x.val) for x in equation.invars if isinstance(x, Literal)]
+            digest.update(b"".join(_content([*literals, *equation.params.values()])))
+        self._key = digest.digest()
 
-def without_broken_rules(jaxpr: Jaxpr, traced: set[Any]) -> Jaxpr:
-    """The same program, differentiated directly wherever JAX could not use a custom rule.
+    def __hash__(self) -> int:
+        return hash(self._key)
 
-    That is a reverse-mode rule, and one whose function closes over a variable in `traced`.
-    """
-    traced, equations = set(traced), []
-
-    def is_among(atoms: Any) -> bool:
-        return any(not isinstance(atom, Literal) and atom in traced for atom in atoms)
-
-    for equation in jaxpr.eqns:
-        name, parameters = equation.primitive.name, equation.params
-        encloses = name == "custom_jvp_call" and is_among(
-            equation.invars[: parameters["num_consts"]]
-        )
-        if encloses or name == "custom_vjp_call":
-            call = primitives.closed_call_p
-            equation = equation.replace(
-                primitive=call, params={"call_jaxpr": parameters["call_jaxpr"]}
-            )
-        if is_among(equation.invars):
-            traced.update(equation.outvars)
-            inner = _map_programs(lambda x: without_broken_rules(x, set(x.invars)), equation.params)
-            equation = equation.replace(params=inner)
-        equations.append(equation)
-    return jaxpr.replace(eqns=equations)
-
-
-def _map_programs(function: Callable[[Jaxpr], Jaxpr], value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _map_programs(function, item) for key, item in value.items()}
-    if type(value) is tuple:
-        return tuple(_map_programs(function, item) for item in value)
-    if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=function(value.jaxpr))
-    return function(value) if isinstance(value, Jaxpr) else value
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._key == other._key

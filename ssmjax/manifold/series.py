@@ -6,64 +6,60 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.extend.core import Jaxpr, Literal, Var
-from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ssmjax.forces import is_linear as is_linear
+from ssmjax.forces import Kind, Operation, Program
 from ssmjax.manifold import monomials
 
-_CALLS = {"jit", "closed_call", "remat2"}
-_ELEMENTWISE = {
-    "abs", "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf",
-    "erfc", "exp", "exp2", "expm1", "integer_pow", "log", "log1p", "logistic", "max", "min", "pow",
-    "rsqrt", "sign", "sin", "sinh", "sqrt", "square", "tan", "tanh",
-}  # fmt: skip
+_SMOOTH = {Kind.WHOLE_POWER, Kind.THROUGH_ZERO, Kind.ANALYTIC, Kind.POWER, Kind.ANGLE}
+_ELEMENTWISE = _SMOOTH | {Kind.SIGN, Kind.ABS, Kind.MAX, Kind.MIN}
 
 
-class _Series:
+class _Series(NamedTuple):
     """An array's coefficients, one for each monomial. Any other value is a constant."""
 
-    def __init__(self, terms: Float[Array, "monomials ..."]):
-        self.terms = terms
+    terms: Float[Array, "monomials ..."]
 
 
-def _at_rest(value: Any) -> Any:
+_Value = _Series | ArrayLike
+# An operation, as a function of those of its operands that are series.
+_Apply = Callable[..., list[Array]]
+
+
+def _at_rest(value: _Value) -> ArrayLike:
     return value.terms[0] if isinstance(value, _Series) else value
 
 
-def _is_real(value: Any) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.inexact)
+def _is_real(value: ArrayLike) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.inexact)
 
 
 def _scaled(terms: Array, factors: np.ndarray) -> Array:
-    return terms * factors.reshape(*factors.shape, *[1] * (terms.ndim - factors.ndim)).astype(
-        terms.dtype
-    )
+    """Multiply along the leading axes."""
+    shape = factors.shape + (1,) * (terms.ndim - factors.ndim)
+    return terms * factors.reshape(shape).astype(terms.dtype)
 
 
-def _on_operands(equation: Any, operands: Sequence[Any]) -> Callable[..., list[Array]]:
-    """The equation as a function of the operands that are series."""
-    variables = [Var(atom.aval) for atom in equation.invars]
-    outputs = [Var(atom.aval) for atom in equation.outvars]
-    single = [equation.replace(invars=variables, outvars=outputs)]
-    about = jax.api_util.debug_info("series", len, (), {}).with_unknown_names()
-    jaxpr = Jaxpr((), variables, outputs, single, equation.effects, about)
-
-    def apply(*moving: Array) -> list[Array]:
-        given = iter(moving)
-        values = [next(given) if isinstance(x, _Series) else x for x in operands]
-        return jax.core.eval_jaxpr(jaxpr, (), *values)
-
-    return apply
+def _swapped(value: _Value) -> _Value:
+    """Exchange the axis of the monomials with that of a loop's steps."""
+    return _Series(value.terms.swapaxes(0, 1)) if isinstance(value, _Series) else jnp.asarray(value)
 
 
+def _completed(apply: _Apply, moving: list[_Series], higher: list[Array]) -> list[_Value]:
+    """An operation's results, given all their terms but the constant ones."""
+    return [
+        _Series(jnp.concatenate([value[None], terms])) if _is_real(value) else value
+        for value, terms in zip(apply(*map(_at_rest, moving)), higher, strict=True)
+    ]
+
+
+@functools.lru_cache(maxsize=8)
 class _Algebra:
     """Arithmetic on series of one order. `depth` is the degree to which a result must be right."""
 
@@ -75,76 +71,58 @@ class _Algebra:
         self.factors, powers = map(np.vstack, zip(*pairs, strict=True))
         self.product = monomials.index(powers)
 
-    def terms(self, value: Any) -> Array:
+    def terms(self, value: _Value) -> Array:
         if isinstance(value, _Series):
             return value.terms
         value = jnp.asarray(value)
         return jnp.pad(value[None], [(0, len(self.powers) - 1)] + [(0, 0)] * value.ndim)
 
-    def call(self, function: Callable[..., Any], arguments: Sequence[Any], depth: int) -> list[Any]:
-        closed = jax.make_jaxpr(function)(*map(_at_rest, arguments))
-        return self.run(closed, arguments, depth)
+    def call(self, function: Callable, arguments: Sequence[_Value], depth: int) -> list[_Value]:
+        return self.run(Program.trace(function, *map(_at_rest, arguments)), arguments, depth)
 
-    def run(self, jaxpr: Any, arguments: Sequence[Any], depth: int) -> list[Any]:
-        constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-        jaxpr, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+    def run(self, program: Program, arguments: Sequence[_Value], depth: int) -> list[_Value]:
+        rule = functools.partial(self.operate, depth=depth)
+        return program.pruned().interpret(rule, arguments, lambda constant: constant)
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else known[atom]
+    def operate(self, operation: Operation, operands: list[_Value], depth: int) -> Sequence[_Value]:
+        kind, moving = operation.kind, [x for x in operands if isinstance(x, _Series)]
 
-        for equation in jaxpr.eqns:
-            results = self.equation(equation, list(map(read, equation.invars)), depth)
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        def apply(*values: Array) -> list[Array]:
+            given = iter(values)
+            return operation(*(next(given) if isinstance(x, _Series) else x for x in operands))
 
-    def equation(self, equation: Any, operands: list[Any], depth: int) -> list[Any]:
-        name, apply = equation.primitive.name, _on_operands(equation, operands)
-        moving = [x for x in operands if isinstance(x, _Series)]
-        if not moving or not any(_is_real(atom.aval) for atom in equation.outvars):
-            return apply(*map(_at_rest, moving))
-        if name in _CALLS:
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            return self.run(inner, operands, depth)
-        if name == "scan":
-            return self.scan(equation.params, operands, depth)
-        if name == "div" and isinstance(operands[1], _Series):
+        if not (moving and any(operation.inexact_results)):
+            return operation(*map(_at_rest, operands))
+        if kind is Kind.CALL:
+            return self.run(operation.inner[0], operands, depth)
+        if kind is Kind.LOOP:
+            return self.scan(operation, operands, depth)
+        if kind is Kind.QUOTIENT and isinstance(operands[1], _Series):
             return self.call(lambda top, bottom: top * bottom**-1, operands, depth)
-        if name in ("mul", "dot_general") and len(moving) == 2:
+        if kind is Kind.PRODUCT and len(moving) == 2:
             (pairs,) = jax.vmap(apply)(*(x.terms[self.factors[:, i]] for i, x in enumerate(moving)))
             return [_Series(jax.ops.segment_sum(pairs, self.product, len(self.powers)))]
-        if is_linear(equation) or name in ("mul", "dot_general", "div"):
-            return self.from_rates(apply, moving, self.linear_terms(apply, moving))
-        if name in _ELEMENTWISE:
-            exponent = operands[1] if name == "pow" and len(moving) == 1 else None
+        if operation.is_linear or kind in (Kind.PRODUCT, Kind.QUOTIENT):
+            rest, higher = list(map(_at_rest, moving)), [x.terms[1:] for x in moving]
+            return _completed(apply, moving, jax.vmap(lambda x: jax.jvp(apply, rest, x)[1])(higher))
+        if kind in _ELEMENTWISE:
+            last = operands[-1]
+            exponent = last if kind is Kind.POWER and not isinstance(last, _Series) else None
             return self.elementwise(apply, moving, depth, exponent)
         return self.by_nesting(apply, moving)
 
-    def from_rates(
-        self, apply: Callable[..., Any], moving: list[_Series], higher: Any
-    ) -> list[Any]:
-        values = apply(*map(_at_rest, moving))
-        return [
-            _Series(jnp.concatenate([value[None], terms])) if _is_real(value) else value
-            for value, terms in zip(values, higher, strict=True)
-        ]
-
-    def linear_terms(self, apply: Callable[..., Any], moving: list[_Series]) -> list[Array]:
-        rest = list(map(_at_rest, moving))
-        return jax.vmap(lambda terms: jax.jvp(apply, rest, terms)[1])([x.terms[1:] for x in moving])
-
     def elementwise(
-        self, apply: Callable[..., Any], moving: list[_Series], depth: int, exponent: Any
-    ) -> list[Any]:
+        self, apply: _Apply, moving: list[_Series], depth: int, exponent: ArrayLike | None
+    ) -> list[_Value]:
         """`E f(x) = f'(x) E x`, where `E` multiplies each term by its degree.
 
         The right side needs `f'(x)` to one degree less, so this recursion ends.
         """
 
-        def rate(*arguments: Array) -> Any:
+        def rate(*arguments: Array) -> Array:
             x, changes = arguments[: len(moving)], arguments[len(moving) :]
-            if exponent is None or isinstance(exponent, _Series):
-                return jax.jvp(apply, x, changes)[1]
+            if exponent is None:
+                return jax.jvp(apply, x, changes)[1][0]
             # JAX's own rule would give `q**3.0` a fourth derivative of 0 / 0 at rest.
             return changes[0] * exponent * x[0] ** jnp.where(exponent == 0, 0, exponent - 1)
 
@@ -152,31 +130,23 @@ class _Algebra:
         changes = [_Series(_scaled(x.terms, degrees)) for x in moving]
         points = moving if depth > 1 else list(map(_at_rest, moving))
         (result,) = self.call(rate, [*points, *changes], depth - 1)
-        return self.from_rates(apply, moving, [_scaled(self.terms(result)[1:], 1 / degrees[1:])])
+        return _completed(apply, moving, [_scaled(self.terms(result)[1:], 1 / degrees[1:])])
 
-    def scan(self, parameters: dict[str, Any], operands: list[Any], depth: int) -> list[Any]:
-        fixed, carried = parameters["num_consts"], parameters["num_carry"]
-        start, scanned = operands[fixed : fixed + carried], operands[fixed + carried :]
+    def scan(self, loop: Operation, operands: list[_Value], depth: int) -> list[_Value]:
+        """A loop over series, whose body is traced once however many steps it takes."""
+        (step,), (fixed, start, scanned) = loop.inner, loop.loop_operands(operands)
 
-        def packed(values: list[Any]) -> list[Array]:
-            return [self.terms(x) if _is_real(jnp.asarray(_at_rest(x))) else x for x in values]
+        def as_series(values: list[_Value]) -> list[_Value]:
+            return [_Series(self.terms(x)) if _is_real(_at_rest(x)) else x for x in values]
 
-        def unpacked(values: list[Array]) -> list[Any]:
-            return [_Series(x) if _is_real(x) else x for x in values]
+        def body(carry: list[_Value], slices: list[_Value]) -> tuple[list[_Value], list[_Value]]:
+            results = as_series(self.run(step, [*fixed, *carry, *slices], depth))
+            return results[: len(carry)], results[len(carry) :]
 
-        def body(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
-            pairs = zip(slices, scanned, strict=True)
-            here = [_Series(x) if isinstance(whole, _Series) else x for x, whole in pairs]
-            arguments = [*operands[:fixed], *unpacked(carry), *here]
-            results = packed(self.run(parameters["jaxpr"], arguments, depth))
-            return results[:carried], results[carried:]
+        carry, stacks = loop.scan(body, as_series(start), list(map(_swapped, scanned)))
+        return [*carry, *map(_swapped, stacks)]
 
-        slices = [x.terms.swapaxes(0, 1) if isinstance(x, _Series) else x for x in scanned]
-        steps = {key: parameters[key] for key in ("length", "reverse")}
-        carry, stacks = jax.lax.scan(body, packed(start), slices, **steps)
-        return unpacked([*carry, *(x.swapaxes(0, 1) if _is_real(x) else x for x in stacks)])
-
-    def by_nesting(self, apply: Callable[..., Any], moving: list[_Series]) -> list[Any]:
+    def by_nesting(self, apply: _Apply, moving: list[_Series]) -> list[_Value]:
         """Any other operation, by one `jvp` inside another. The program doubles with each order.
 
         A monomial of the highest degree gives the directions. The derivative along each subset of
@@ -196,24 +166,20 @@ class _Algebra:
         def nested(parts: list[list[Array]]) -> list[list[Array]]:
             if len(parts) == 1:
                 return [real_results(*parts[0])]
-            values, changes = jax.jvp(
-                nested, (parts[: len(parts) // 2],), (parts[len(parts) // 2 :],)
-            )
+            half = len(parts) // 2
+            values, changes = jax.jvp(nested, (parts[:half],), (parts[half:],))
             return values + changes
 
         derivatives = [_scaled(x.terms[rows], factorials) for x in moving]
         parts = jax.vmap(nested)([[x[:, k] for x in derivatives] for k in range(2**self.order)])
         results = [_scaled(jnp.stack(y, 1), 1 / factorials) for y in zip(*parts, strict=True)]
-        return self.from_rates(apply, moving, [jnp.concatenate(y)[places[1:]] for y in results])
-
-
-_algebra = functools.lru_cache(maxsize=8)(_Algebra)
+        return _completed(apply, moving, [jnp.concatenate(y)[places[1:]] for y in results])
 
 
 def compose(
     function: Callable[..., Array], series: Sequence[Array], variables: int, order: int
 ) -> Float[Array, "monomials ..."]:
     """The power series of `function(*series)`. Each has one row for each monomial to `order`."""
-    algebra = _algebra(variables, order)
+    algebra = _Algebra(variables, order)
     (result,) = algebra.call(function, list(map(_Series, series)), order)
     return algebra.terms(result)

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from jax.extend.core import Primitive
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.forces.function import FunctionForce
+from ssmjax.forces import programs, softened
+from ssmjax.forces.function import VARIABLE, FunctionForce, dependence
 from ssmjax.numerics.operators import on_host
 from tests.helpers import central_difference
 
@@ -56,9 +58,21 @@ def test_a_derivative_rule_uses_its_own_constants():
     assert jax.jit(jax.vmap(term))(jnp.array([[3.0], [4.0]])).tolist() == [3, 4]
 
 
+def with_reverse_rule(function):
+    wrapped = jax.custom_vjp(function)
+    wrapped.defvjp(lambda x: (function(x), x), lambda x, bar: jax.vjp(function, x)[1](bar))
+    return wrapped
+
+
+def unheard_of():
+    """A new primitive, whose name is always the same."""
+    primitive = Primitive("unheard_of")
+    primitive.def_abstract_eval(lambda x: x)
+    return primitive.bind
+
+
 def test_a_reverse_rule_is_not_needed():
-    square = jax.custom_vjp(lambda x: 3 * x**2)
-    square.defvjp(lambda x: (3 * x**2, x), lambda x, bar: (6 * x * bar,))
+    square = with_reverse_rule(lambda x: 3 * x**2)
     assert quadratic_term(sj.System([[1.0]], [[1.0]], force=lambda q, v: square(q))) == 3
 
 
@@ -77,7 +91,18 @@ def test_programs_are_equal_only_if_nothing_can_hide_in_them():
         key = jax.random.key(seed)
         return jax.jit(lambda q: jax.random.normal(key, (2,)) * q**2)
 
+    def sloped(k):
+        call = jax.custom_jvp(jnp.floor)
+        call.defjvp(lambda x, dx: (call(x[0]), k * x[0] * dx[0]))
+        return lambda q: call(q) * q**2
+
+    def unknown():
+        return jax.tree.structure(FunctionForce(lambda q, v: unheard_of()(q), 2, float))
+
     assert structure(lambda q: jax.nn.relu(q - 1)) == structure(lambda q: jax.nn.relu(q - 2))
+    assert len({structure(lambda q: jax.nn.softmax(q) * q**2) for _ in range(2)}) == 1
+    assert unknown() != unknown()
+    assert structure(sloped(1)) != structure(sloped(2))
     assert structure(outside(1)) != structure(outside(2))
     assert structure(drawn(1)) != structure(drawn(2))
     mutable = jax.new_ref(jnp.ones(2))
@@ -97,7 +122,10 @@ def through_a_mutable_array(q, v):
         (lambda q, v: jnp.stack([q[0] * q[1] / 2, (SPRINGS @ q)[1] ** 3]), "cubic"),
         (lambda q, v: jnp.zeros(2).at[0].set(q[1] ** 2), "cubic"),
         (lambda q, v: jnp.where(np.array([True, False]), q**3, 0), "cubic"),
+        (lambda q, v: with_reverse_rule(lambda x: x**3)(q), "cubic"),
+        (lambda q, v: jax.checkpoint(lambda x: x**3)(q), "cubic"),
         (lambda q, v: q**2 * q**2, ""),
+        (lambda q, v: jax.grad(lambda x: (jnp.tanh(x) * jnp.log2(1 + x)).sum())(q), ""),
         (lambda q, v: q**3 / jnp.sqrt(1 + q**2), ""),
         (lambda q, v: q**2 * v, "velocity"),
         (lambda q, v: jax.nn.relu(q - 1), "kinks"),
@@ -107,6 +135,7 @@ def through_a_mutable_array(q, v):
         (lambda q, v: q**2 * q.astype(int).astype(float), "kinks jumps"),
         (lambda q, v: q**2 * q.at[0].apply(jnp.floor), "kinks jumps"),
         (lambda q, v: jnp.sign(v), "velocity kinks jumps"),
+        (lambda q, v: q**2 * unheard_of()(v), "velocity kinks jumps"),
         (through_a_mutable_array, "velocity kinks jumps"),
     ],
 )
@@ -115,6 +144,56 @@ def test_the_traits_of_a_function(force, traits):
     names = {"cubic": found.is_cubic, "velocity": found.uses_velocity}
     names |= {"kinks": not found.is_smooth, "jumps": found.has_jumps}
     assert " ".join(name for name, holds in names.items() if holds) == traits
+
+
+def cube(x):
+    return x**3
+
+
+def by_while(q):
+    return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * q), (0, q))[1]
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda q: jax.lax.map(cube, q),
+        lambda q: jax.lax.map(with_reverse_rule(cube), q, batch_size=1),
+        lambda q: jax.lax.fori_loop(0, 2, lambda _, x: x * q, q),
+        lambda q: jax.grad(lambda x: jax.lax.map(lambda y: y**4 / 4, x).sum())(q),
+        lambda q: jax.lax.cond(q[0] < 1, cube, jnp.zeros_like, q),
+        jax.checkpoint(jax.jit(with_reverse_rule(cube))),
+        by_while,
+    ],
+    ids=["map", "map of a rule", "fori", "gradient of a map", "cond", "calls", "while"],
+)
+def test_a_normal_form_sees_through_loops_and_calls(force):
+    """Duffing's frequency is `1 + 3 a^2 / 8` with `a = 2 |z|`, however its cube is written."""
+    form = sj.normal_form(sj.System([[1.0]], [[1.0]], force=lambda q, v: force(q)), [0], 3)
+    assert_allclose(form.coefficient((2, 1)), 1.5j)
+
+
+def test_an_operation_that_lacks_a_parameter_is_unknown():
+    jaxpr = jax.make_jaxpr(lambda x: jax.lax.map(jnp.sin, x**3))(PAIR).jaxpr
+    bare = jaxpr.replace(eqns=[step.replace(params={}) for step in jaxpr.eqns])
+    known, found = ({x.kind for x in programs.Program(j).operations()} for j in (jaxpr, bare))
+    assert {programs.Kind.LOOP, programs.Kind.WHOLE_POWER} <= known - found
+    assert dependence(programs.Program(bare), VARIABLE).jumps
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        with_reverse_rule(lambda x: (jnp.sign(x) + 1) / 2),
+        jax.checkpoint(lambda x: (jnp.sign(x) + 1) / 2),
+        lambda x: jnp.stack([jnp.where(positive, 1.0, 0.0) for positive in x > 0]),
+    ],
+    ids=["reverse rule", "checkpoint", "unpacked"],
+)
+def test_a_jump_is_softened_however_it_is_wrapped(step):
+    """The mean of a unit step from -0.3 to 0.7 is 0.7."""
+    force, q = FunctionForce(lambda q, v: step(q), 2, float), 0.2 * PAIR
+    assert_allclose(jax.jit(softened)(force, q, q, PAIR, PAIR), [0.7, 0.3])
 
 
 @pytest.mark.parametrize(
