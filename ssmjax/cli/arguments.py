@@ -10,20 +10,20 @@ from typing import Any, NamedTuple, NoReturn
 from ssmjax.cli.console import Exit
 from ssmjax.cli.examples import EXAMPLES
 
-SELECTION_SETTINGS = (
-    "initial", "tolerance", "max_modes", "repeat", "time_scale", "drop_damping_coupling",
-)  # fmt: skip
+# The settings that only the selection by curvature has.
+CURVATURE_SETTINGS = "initial", "tolerance", "repeat", "time_scale", "drop_damping_coupling"
 _MOST_LISTED = 100_000
-_LIST_FLAGS = (
-    "--amplitude", "--frequency", "--rayleigh", "--elements", "--initial", "--modes", "--material",
-    "--fixed", "--preload",
-)  # fmt: skip
+_LIST_FLAG = re.compile(
+    r"--(amplitude|frequency|rayleigh|elements|initial|modes|material|fixed|preload)(=|\Z)"
+)
 _NUMBERS = re.compile(r"[-+]?\.?\d[-+\d.,:eE]*")
 # Their values may start with a minus, which would pass for a flag.
 _SIGNED_FLAGS = ("--output", "--direction")
 
 
 class Point(NamedTuple):
+    """An output that is read at a place, in a direction."""
+
     place: tuple[float, ...]
     direction: str | tuple[float, ...]
 
@@ -42,7 +42,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _numbers(kind: type, counts: tuple[int, ...], wanted: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+    """What converts a flag's value to one number, or to a tuple of several."""
+
+    def convert(text: str) -> float | tuple[float, ...]:
         try:
             values = tuple(map(kind, re.split(r"[\s:]+", text.strip())))
         except ValueError:
@@ -58,7 +60,8 @@ _number = _numbers(float, (1,), "a number")
 
 
 def indices_from(text: str, what: str = "mode") -> tuple[int, ...]:
-    """
+    """Indices from 0, from a list of numbers and ranges from 1.
+
     >>> indices_from("1-3,12 17")
     (0, 1, 2, 11, 16)
     """
@@ -111,13 +114,13 @@ def _output(text: str) -> int | Point:
         ) from None
 
 
-def _add_structure(parser: argparse.ArgumentParser) -> Callable[..., Any]:
-    """Returns what adds a further flag to this group."""
-    parser.add_argument(
-        "model", nargs="*", metavar="MODEL",
-        help=f"an example ({', '.join(EXAMPLES)}); or a mesh or a deck; or a file with both "
-        "matrices; or two matrix files, the mass and then the stiffness",
-    )  # fmt: skip
+def _add_structure(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
+    """Add the flags that describe a structure, and return what adds more to their group."""
+    about = (
+        f"an example ({', '.join(EXAMPLES)}); or a mesh or a deck; or a file with both matrices; "
+        "or two matrix files, the mass and then the stiffness"
+    )
+    parser.add_argument("model", nargs="*", metavar="MODEL", help=about)
     add = parser.add_argument_group(
         "structure", "A PART is the name of a variable in MODEL, or a file of its own."
     ).add_argument
@@ -128,14 +131,10 @@ def _add_structure(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     whole = _numbers(int, (1, 2), "one whole number, or two")
     add("--elements", type=whole, metavar="N [N]", help="the mesh of a built-in beam or panel")
     add("--sparse", action=argparse.BooleanOptionalAction, help="default: above 2000 DOFs")
-    add(
-        "--material", type=_numbers(float, (3,), "three numbers"), metavar="E NU RHO",
-        help="a mesh's Young's modulus, Poisson's ratio and density",
-    )  # fmt: skip
-    add(
-        "--fixed", action="append", metavar="GROUP",
-        help="a mesh's supports, as in root or mirror:y; or rows of the matrices, from 1; or none",
-    )  # fmt: skip
+    about = "a mesh's Young's modulus, Poisson's ratio and density"
+    add("--material", type=_numbers(float, (3,), "three numbers"), metavar="E NU RHO", help=about)
+    about = "a mesh's supports, as in root or mirror:y; or rows of the matrices, from 1; or none"
+    add("--fixed", action="append", metavar="GROUP", help=about)
     add("--order", type=int, choices=(1, 2), help="2 makes linear cells quadratic, 1 keeps them")
     add("--load", metavar="PART", help="the shape of the forcing")
     add("--direction", type=_direction, metavar="z", help="or a unit acceleration along this")
@@ -151,9 +150,8 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     span = _numbers(float, (1, 2), "one number, or the start and end of a range")
     add = _add_structure(parser)
     add("--damping", metavar="PART", help="the damping matrix, or none")
-    add(
-        "--damping-ratio", type=_number, metavar="Z", help="or one ratio for all modes: 1%% is 0.01"
-    )
+    about = "or one ratio for all modes: 1%% is 0.01"
+    add("--damping-ratio", type=_number, metavar="Z", help=about)
     add("--rayleigh", type=_numbers(float, (2,), "two numbers"), metavar="A B", help="or A M + B K")
 
     add = parser.add_argument_group(
@@ -184,10 +182,8 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--backbone", type=_mode_index, metavar="MODE", help="draw this mode's over the curve")
 
     add = parser.add_argument_group("output").add_argument
-    add(
-        "--output", type=_output, action="append", default=[], metavar="N|X,Y,Z:z",
-        help="report this DOF, from 1, or this point and direction; may be repeated",
-    )  # fmt: skip
+    about = "report this DOF, from 1, or this point and direction; may be repeated"
+    add("--output", type=_output, action="append", default=[], metavar="N|X,Y,Z:z", help=about)
     add("--out", metavar="FOLDER", help="default: a new folder, MODEL-results")
     add("--overwrite", action="store_true", help="replace the results of an earlier run")
 
@@ -221,7 +217,7 @@ def _with_lists_joined(arguments: Sequence[str]) -> list[str]:
     """
     joined: list[str] = []
     for word in arguments:
-        if joined and joined[-1].partition("=")[0] in _LIST_FLAGS and _NUMBERS.fullmatch(word):
+        if joined and _LIST_FLAG.match(joined[-1]) and _NUMBERS.fullmatch(word):
             joined[-1] += (" " if "=" in joined[-1] else "=") + word
         elif joined and joined[-1] in _SIGNED_FLAGS and not word.startswith("--"):
             joined[-1] += f"={word}"
@@ -237,8 +233,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     # A flag that would have no effect is refused, so that nobody believes that it had one.
     rivals = [("damping", "damping_ratio"), ("damping", "rayleigh"), ("damping_ratio", "rayleigh")]
     rivals += [("load", "direction")]
-    rivals += [("modes", name) for name in ("accuracy", *SELECTION_SETTINGS)]
-    rivals += [("accuracy", name) for name in SELECTION_SETTINGS if name != "max_modes"]
+    rivals += [("modes", name) for name in ("accuracy", *CURVATURE_SETTINGS, "max_modes")]
+    rivals += [("accuracy", name) for name in CURVATURE_SETTINGS]
     for pair in rivals:
         if all(getattr(options, name, None) is not None for name in pair):
             parser.error(f"{' and '.join(map(flag, pair))} do not go together. Pass one of them")

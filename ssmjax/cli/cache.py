@@ -21,7 +21,7 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _private_folder() -> Path | None:
-    """Its files are run as code, so it serves only if nobody else can have written them."""
+    """The cache's folder, if nobody else can have written its files, which are run as code."""
     try:
         folder = platformdirs.user_cache_path("ssmjax", appauthor=False)
         if not folder.is_absolute():
@@ -60,7 +60,7 @@ def _mending(folder: Path | None) -> Iterator[None]:
     """JAX warns of a damaged entry, and compiles it again, but would leave it for every run."""
     show = warnings.showwarning
 
-    def mend(message: Any, *details: Any, **more: Any) -> None:
+    def mend(message: Warning | str, *details: Any, **more: Any) -> None:
         if not (fault := _FAULT.match(str(message))):
             show(message, *details, **more)
         elif folder is not None:
@@ -76,7 +76,8 @@ def _mending(folder: Path | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _settings(**values: Any) -> Iterator[None]:
+def _settings(**values: str | float) -> Iterator[None]:
+    """JAX's settings of these names, changed for a while."""
     before = {name: getattr(jax.config, name) for name in values}
     try:
         for name, value in values.items():
@@ -91,9 +92,9 @@ def _settings(**values: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def compiled_code_kept(wanted: bool) -> Iterator[None]:
-    """A cache that the user has set up for JAX is used as it is."""
-    config: Any = jax.config
-    if wanted and (config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache):
+    """Keep compiled code in our own folder, unless the user has set up JAX's cache otherwise."""
+    now = jax.config.values
+    if wanted and (now["jax_compilation_cache_dir"] or not now["jax_enable_compilation_cache"]):
         with _mending(None):
             yield
     elif not wanted or (folder := _private_folder()) is None:

@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import SupportsFloat, TextIO
 
 from ssmjax.cli.hertz import in_hertz, tables_in_hertz
 from ssmjax.tables import Tabulated
@@ -44,8 +44,9 @@ _AS_FLAGS = (
 )
 
 
-def in_flags(message: Any) -> str:
-    """
+def in_flags(message: object) -> str:
+    """A message of the library's, with its remedies as the command's flags.
+
     >>> in_flags("Name it with `damping=`, or pass `damping=False`.")
     'Name it with --damping, or pass --damping none.'
     """
@@ -55,7 +56,7 @@ def in_flags(message: Any) -> str:
     return text
 
 
-def _show(text: str, stream: Any) -> None:
+def _show(text: str, stream: TextIO) -> None:
     """A name from a file may hold control codes, or letters that the terminal has not."""
     text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
     encoding = stream.encoding or "utf-8"
@@ -69,25 +70,25 @@ class Console:
         self.hertz = hertz
         self.record: list[str] = []
 
-    def worded(self, value: Any) -> str:
+    def worded(self, value: object) -> str:
         """One of the library's results or messages, in the command's flags and unit."""
         if self.hertz:
             value = tables_in_hertz(value) if isinstance(value, Tabulated) else in_hertz(str(value))
         return in_flags(value)
 
-    def frequency(self, *rates: Any) -> str:
-        """One, or the ends of a range."""
+    def frequency(self, *rates: SupportsFloat) -> str:
+        """One frequency, or the ends of a range, in the command's unit."""
         unit, name = (math.tau, " Hz") if self.hertz else (1, "")
         return f"frequency {' to '.join(f'{float(rate) / unit:.6g}' for rate in rates)}{name}"
 
-    def say(self, text: Any) -> None:
+    def say(self, text: str) -> None:
         self.record.append(f"{text}\n")
         _show(f"{text}\n", sys.stdout)
 
     def progress(self, stage: str) -> None:
         _show(f"{stage} ...", sys.stderr)
 
-    def complain(self, kind: str, message: Any) -> None:
+    def complain(self, kind: str, message: object) -> None:
         line = f"ssmjax: {kind}: {' '.join(self.worded(message).splitlines())}"
         if f"{line}\n" not in self.record:
             self.record.append(f"{line}\n")

@@ -3,7 +3,7 @@
 import platform
 import time
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -35,7 +35,7 @@ def _case(frequencies: Float[Array, "3"]) -> tuple[Array, Array]:
     return curvature(spectral_submanifold(system, [0])).total, orbit.rms
 
 
-def _measure(device: Any, dtype: str) -> _Run:
+def _measure(device: jax.Device, dtype: str) -> _Run:
     with jax.enable_x64(dtype == "float64"), jax.default_device(device):
         # The first design is the known one.
         designs = np.linspace([2, 3, 5], [2.3, 3, 5.5], _DESIGNS).astype(dtype)
@@ -47,7 +47,7 @@ def _measure(device: Any, dtype: str) -> _Run:
     return _Run(values, max(times[0] - min(times), 0), min(times))
 
 
-def _check(device: Any, host: Any, dtype: str) -> tuple[Table, bool]:
+def _check(device: jax.Device, host: jax.Device | None, dtype: str) -> tuple[Table, bool]:
     """The default device's results, beside the CPU's where that is another device."""
     runs = {d: _measure(d, dtype) for d in dict.fromkeys([device, host or device])}
     baseline, rows, passed = runs[host or device], [], True
@@ -56,11 +56,11 @@ def _check(device: Any, host: Any, dtype: str) -> tuple[Table, bool]:
         gap = np.abs(run.values / baseline.values - 1).max(axis=0)
         right = bool(np.all(np.maximum(error, gap) <= _TOLERANCES[dtype]))
         passed &= right
-        rows.append([
-            str(owner), *(f"{value:.7g}" for value in run.values[0]), f"{error.max():.0e}",
-            f"{gap.max():.0e}" if host else "-", f"{run.compile_seconds:.1f}", f"{run.seconds:.3f}",
-            f"{baseline.seconds / run.seconds:.2f}" if host else "-", "ok" if right else "WRONG",
-        ])  # fmt: skip
+        results = [*(f"{value:.7g}" for value in run.values[0]), f"{error.max():.0e}"]
+        times = f"{run.compile_seconds:.1f}", f"{run.seconds:.3f}"
+        apart = f"{gap.max():.0e}" if host else "-"
+        speed = f"{baseline.seconds / run.seconds:.2f}" if host else "-"
+        rows.append([str(owner), *results, apart, *times, speed, "ok" if right else "WRONG"])
     header = "device", "curvature", "rms", "error", "from CPU", "compile s", "run s", "speed-up", ""
     return Table(f"In {dtype}:", header, rows), passed
 
@@ -97,9 +97,6 @@ def run() -> int:
             table, right = Table(f"In {dtype} the case could not run: {error}"), False
         print(table.text(), flush=True)
         passed &= right
-    print(
-        "All checks passed."
-        if passed
-        else "FAILED. Do not trust this set-up: reinstall JAX, or set JAX_PLATFORMS=cpu."
-    )
+    failure = "FAILED. Do not trust this set-up: reinstall JAX, or set JAX_PLATFORMS=cpu."
+    print("All checks passed." if passed else failure)
     return int(not passed)

@@ -1,8 +1,8 @@
 """The built-in structures that the command runs by name, each with its own defaults."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from ssmjax.system import System
 
 
 class Example(NamedTuple):
-    """`sweep` is the default range of one of the two; the other keeps its single value."""
+    """`sweep` is the default range of the amplitude or of the frequency, in place of its value."""
 
     build: Callable[..., System]
     amplitude: float
     frequency: float
     sweep: dict[str, tuple[float, float]]
-    selection: dict[str, Any]
-    mesh_directions: int
+    mesh_directions: int = 0
+    # Where the selection starts, and how many modes it may keep.
+    initial: Sequence[int] = ()
+    max_modes: int | None = None
 
 
 def bracket() -> System:
@@ -44,7 +46,7 @@ EXAMPLES = {
         amplitude=80.0,
         frequency=208.0,
         sweep={"frequency": (115.0, 270.0)},
-        selection={"initial": range(5)},
+        initial=range(5),
         mesh_directions=1,
     ),
     "straight-beam": Example(
@@ -52,7 +54,7 @@ EXAMPLES = {
         amplitude=2.3,
         frequency=26.0,
         sweep={"amplitude": (0.0, 2.6)},
-        selection={"initial": range(5)},
+        initial=range(5),
         mesh_directions=1,
     ),
     "three-mass": Example(
@@ -60,23 +62,17 @@ EXAMPLES = {
         amplitude=0.02,
         frequency=2.0,
         sweep={"frequency": (1.4, 2.6)},
-        selection={"initial": [0], "max_modes": 2},
-        mesh_directions=0,
+        initial=[0],
+        max_modes=2,
     ),
     "panel": Example(
         functools.partial(models.panel, 1.3, 1.0, 0.01, elements=(16, 12), damping_modulus=1e7),
         amplitude=500.0,
         frequency=242.0,
         sweep={"frequency": (200.0, 400.0)},
-        selection={},
         mesh_directions=2,
     ),
     "bracket": Example(
-        bracket,
-        amplitude=1e5,
-        frequency=700.0,
-        sweep={"frequency": (670.0, 740.0)},
-        selection={},
-        mesh_directions=0,
+        bracket, amplitude=1e5, frequency=700.0, sweep={"frequency": (670.0, 740.0)}
     ),
 }

@@ -15,7 +15,7 @@ _FREQUENCY = re.compile(
 
 
 def _converted(number: str) -> str:
-    """It was printed to six digits, so the sixth is lost."""
+    """A number in hertz. It was printed to six digits, so the sixth is lost."""
     try:
         return f"{float(number) / math.tau:.5g}"
     except ValueError:
@@ -23,7 +23,8 @@ def _converted(number: str) -> str:
 
 
 def in_hertz(text: str) -> str:
-    """
+    """A message with each frequency in it converted.
+
     >>> in_hertz("It stalled at frequency 62.83185, at step 5, near 6.283185 rad per unit time.")
     'It stalled at frequency 10 Hz, at step 5, near 1 Hz.'
     """

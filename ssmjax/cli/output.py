@@ -7,33 +7,30 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from ssmjax import io, plot
 from ssmjax.cli.readings import Output, output_columns
-from ssmjax.cli.solids import solid_nodes
+from ssmjax.cli.structure import solid_nodes
 from ssmjax.errors import InputError
-from ssmjax.forces import Polynomial
-from ssmjax.io import write_csv
 from ssmjax.modal import ReducedModel
-from ssmjax.plot import GREY
 from ssmjax.response import Branch, Orbit
 from ssmjax.selection import Selection
 from ssmjax.system import System
 
 # Every name that a run may write. Nothing else in the folder is ever touched.
-FILES = (
-    "response.csv", "response.png", "response.npz", "orbit.csv", "orbit.png", "orbit.npz",
-    "backbone.csv", "peak.vtu", "curvature.png", "modes.png", "reduced-model.npz", "summary.txt",
-)  # fmt: skip
+_RESPONSES = [f"{name}.{end}" for name in ("response", "orbit") for end in ("csv", "png", "npz")]
+_MODELS = "curvature.png", "modes.png", "reduced-model.npz"
+FILES = *_RESPONSES, "backbone.csv", "peak.vtu", *_MODELS, "summary.txt"
 _MOST_MODES_DRAWN = 16
 _ORBIT_SAMPLES = 256
 
 
 class Results(NamedTuple):
-    """`displacement` is a solid's, at its peak."""
+    """What a run has found. `displacement` is a solid's, at its peak."""
 
     system: System
     selection: Selection | None
@@ -41,7 +38,7 @@ class Results(NamedTuple):
     response: Branch | Orbit
     outputs: list[Output]
     backbone: Branch | None
-    displacement: np.ndarray | None
+    displacement: Array | None
 
 
 def _earlier(folder: Path) -> list[Path]:
@@ -114,52 +111,53 @@ def _write_orbit(path: Path, orbit: Orbit, outputs: list[Output], every_dof: boo
 
 def _write_curve(path: Path, branch: Branch, outputs: list[Output]) -> None:
     with open(path, "wb") as file:
-        write_csv(file, branch, output_columns(branch, outputs))
+        io.write_csv(file, branch, output_columns(branch, outputs))
 
 
-def _draw_curve(branch: Branch, results: Results, hertz: bool) -> Any:
-    ax, shown = None, results.outputs or [Output("response" if results.backbone else "", None)]
+def _draw_response(results: Results, hertz: bool) -> plot.Axes:
+    """One line for each output, or one of the plot's own choice if there are none."""
+    response, backbone, ax = results.response, results.backbone, plot.axes(None)
+    shown: list[tuple] = [*results.outputs] or [("response" if backbone else None, None)]
     for name, value in shown:
-        ax = plot.response(branch, output=value, hertz=hertz, label=name or None, ax=ax)
-    for place, (_, value) in enumerate(shown if results.backbone else ()):
-        look = {"label": None if place else "backbone", "color": GREY, "linewidth": 0.8}
-        plot.response(results.backbone, output=value, hertz=hertz, ax=ax, **look)
-    return ax
-
-
-def _draw_orbit(orbit: Orbit, outputs: list[Output]) -> Any:
-    ax = None
-    for name, value in outputs or [Output("", None)]:
-        ax = plot.orbit(orbit, value, label=name or None, ax=ax)
+        if isinstance(response, Orbit):
+            plot.orbit(response, value, label=name, ax=ax)
+        else:
+            plot.response(response, output=value, hertz=hertz, label=name, ax=ax)
+    if backbone is not None:
+        look: dict = {"color": plot.GREY, "linewidth": 0.8, "label": "backbone"}
+        for _, value in shown:
+            plot.response(backbone, output=value, hertz=hertz, ax=ax, **look)
+            look["label"] = None
     return ax
 
 
 def write_results(folder: Path, title: str, results: Results, hertz: bool) -> None:
     import matplotlib.pyplot as plt
 
-    def save(name: str, ax: Any) -> None:
-        ax.figure.suptitle(title, parse_math=False)
-        ax.figure.savefig(folder / name, dpi=150)
-        plt.close(ax.figure)
+    def save(name: str, ax: plot.Axes) -> None:
+        figure = plt.figure(ax.figure)
+        figure.suptitle(title, parse_math=False)
+        figure.savefig(folder / name, dpi=150)
+        plt.close(figure)
 
     plt.switch_backend("agg")
-    system, selection, model, response, outputs, backbone, displacement = results
+    system, selection, model = results.system, results.selection, results.model
+    response, outputs = results.response, results.outputs
+    name = "response" if isinstance(response, Branch) else "orbit"
     if isinstance(response, Branch):
         _write_curve(folder / "response.csv", response, outputs)
-        io.save(folder / "response.npz", response)
-        save("response.png", _draw_curve(response, results, hertz))
     else:
         _write_orbit(folder / "orbit.csv", response, outputs, not (outputs and solid_nodes(system)))
-        io.save(folder / "orbit.npz", response)
-        save("orbit.png", _draw_orbit(response, outputs))
-    if backbone is not None:
-        _write_curve(folder / "backbone.csv", backbone, outputs)
-    if displacement is not None:
-        io.save(folder / "peak.vtu", (system, displacement))
+    io.save(folder / f"{name}.npz", response)
+    save(f"{name}.png", _draw_response(results, hertz))
+    if results.backbone is not None:
+        _write_curve(folder / "backbone.csv", results.backbone, outputs)
+    if results.displacement is not None:
+        io.save(folder / "peak.vtu", (system, results.displacement))
     if selection is not None and any(step.curvature is not None for step in selection.rounds):
         save("curvature.png", plot.curvature(selection, hertz=hertz))
     if isinstance(model, ReducedModel):
         if model.size <= _MOST_MODES_DRAWN:
             save("modes.png", plot.modes(system, model, hertz=hertz))
-        if isinstance(model.force, Polynomial):
+        if model.force.tensors is not None:
             io.save(folder / "reduced-model.npz", model)

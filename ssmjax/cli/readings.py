@@ -1,12 +1,15 @@
 """What is read off a response: the outputs that the flags name, and the peak of a solid."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 import ssmjax as sj
 from ssmjax.cli.arguments import Point
+from ssmjax.cli.console import Console
 from ssmjax.errors import InputError
 from ssmjax.fem import SolidNodes
 
@@ -17,7 +20,7 @@ class Output(NamedTuple):
     """`value` is a DOF's index or a probe."""
 
     name: str
-    value: Any
+    value: int | Float[Array, " n"]
 
     def history(self, displacements: Float[np.ndarray, "times n"]) -> Float[np.ndarray, " times"]:
         if isinstance(self.value, int):
@@ -25,7 +28,7 @@ class Output(NamedTuple):
         return displacements @ np.asarray(self.value)
 
 
-def _listed(point: Any) -> str:
+def _listed(point: Iterable[float]) -> str:
     return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
@@ -54,6 +57,7 @@ def find_outputs(system: sj.System, wanted: list[int | Point]) -> list[Output]:
 
 
 def output_columns(branch: sj.Branch, outputs: list[Output]) -> dict[str, np.ndarray]:
+    """The columns that the outputs add to a branch's CSV."""
     readings = [sj.observe(branch, output.value) for output in outputs]
     return {
         f"{name}_{number}": np.asarray(getattr(reading, name))
@@ -62,7 +66,7 @@ def output_columns(branch: sj.Branch, outputs: list[Output]) -> dict[str, np.nda
     }
 
 
-def describe_output(orbit: sj.Orbit, output: Output) -> str:
+def _describe_output(orbit: sj.Orbit, output: Output) -> str:
     reading = sj.observe(orbit, output.value)
     return (
         f"peak {float(reading.peak):.6g}, mean {float(reading.mean):.6g}, "
@@ -70,25 +74,49 @@ def describe_output(orbit: sj.Orbit, output: Output) -> str:
     )
 
 
-def _node_distances(mesh: SolidNodes, q: Any) -> Float[np.ndarray, " nodes"]:
-    return np.linalg.norm(np.pad(q, (0, 1))[np.asarray(mesh.translations)], axis=1)
+def report(
+    response: sj.Branch | sj.Orbit, outputs: list[Output], console: Console
+) -> sj.Orbit | None:
+    """Print the response, and return the orbit of its peak, which part of a curve does not have."""
+
+    def place(orbit: sj.Orbit) -> str:
+        if isinstance(response, sj.Branch) and response.swept == "amplitude":
+            return f"amplitude {float(orbit.amplitude):.6g}"
+        return console.frequency(orbit.frequency)
+
+    lines, peak = [console.worded(response)], None
+    if isinstance(response, sj.Orbit):
+        peak = response
+        for number, output in enumerate(outputs, 1):
+            lines.append(f"Output {number}, {output.name}: {_describe_output(peak, output)}.")
+    elif response.complete:
+        peak = response.peak()
+        lines.append(f"The largest rms is {float(peak.rms):.6g}, at {place(peak)}.")
+        for number, output in enumerate(outputs, 1):
+            orbit = response.peak(output.value)
+            reading = f"{place(orbit)}: {_describe_output(orbit, output)}"
+            lines.append(f"Output {number}, {output.name}, swings furthest at {reading}.")
+    else:
+        lines += [f"Output {k} is {output.name}." for k, output in enumerate(outputs, 1)]
+    note = "Here and in the CSV, amplitude is the forcing's, and rms is weighted by the mass."
+    console.say("\n".join([*lines, note]))
+    return peak
 
 
-def furthest_displacement(mesh: SolidNodes, orbit: sj.Orbit) -> Float[np.ndarray, " n"]:
-    """The displacement at the instant when some node is furthest from its place."""
+def report_furthest(
+    system: sj.System, mesh: SolidNodes, orbit: sj.Orbit, console: Console
+) -> Array:
+    """Print and return the displacement at the instant when a node is furthest from its place."""
     middle, reach = 0.0, float(orbit.period) / 2
     for _ in range(3):
         times = middle + np.linspace(-reach, reach, _SAMPLES)
-        displacements = np.asarray(orbit.displacement(times))
-        best = np.argmax([_node_distances(mesh, q).max() for q in displacements])
-        middle, reach = times[best], times[1] - times[0]
-    return displacements[best]
-
-
-def describe_displacement(system: sj.System, mesh: SolidNodes, q: np.ndarray) -> str:
-    distances = _node_distances(mesh, q)
-    place = _listed(np.asarray(mesh.coordinates)[distances.argmax()])
-    return (
+        displacements = orbit.displacement(times)
+        distances = np.linalg.norm(jax.vmap(mesh.displacements)(displacements), axis=-1)
+        best, node = np.unravel_index(distances.argmax(), distances.shape)
+        middle, reach = float(times[best]), times[1] - times[0]
+    q, place = displacements[best], _listed(np.asarray(mesh.coordinates)[node])
+    console.say(
         f"In peak.vtu the node at {place} moves furthest, by {distances.max():.6g}. The largest "
         f"von Mises stress at that instant is {np.asarray(sj.stress(system, q)).max():.4g}."
     )
+    return q

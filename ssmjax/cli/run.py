@@ -8,28 +8,26 @@ from typing import Any
 import numpy as np
 
 import ssmjax as sj
-from ssmjax.cli.arguments import SELECTION_SETTINGS, flag
+from ssmjax.cli.arguments import CURVATURE_SETTINGS, flag
 from ssmjax.cli.console import Console, Exit
+from ssmjax.cli.examples import Example
 from ssmjax.cli.output import FILES, Results, results_folder, write_results
-from ssmjax.cli.readings import (
-    Output,
-    describe_displacement,
-    describe_output,
-    find_outputs,
-    furthest_displacement,
-)
-from ssmjax.cli.solids import solid_nodes
-from ssmjax.cli.structure import Source, build, describe, find_source, given, notes
+from ssmjax.cli.readings import find_outputs, report, report_furthest
+from ssmjax.cli.structure import Source, build, describe, find_source, given, notes, solid_nodes
 from ssmjax.errors import InputError
 from ssmjax.reduction import fitting_method
 from ssmjax.response import Method
 
+# A solid is reduced to this accuracy, unless the flags ask for another way.
 _SOLID_ACCURACY = 0.01
 # A backbone goes this much further than the curve, so that it shows above the peak.
 _BACKBONE_REACH = 1.1
 
+Model = sj.System | sj.ReducedModel
+
 
 def _forcing(source: Source, options: Namespace) -> sj.Forcing:
+    """The forcing of the flags, with an example's own values where they give none."""
     values, example = given(options, "amplitude", "frequency"), source.example
     if options.hz and "frequency" in values:
         rates = np.multiply(values["frequency"], math.tau).tolist()
@@ -52,7 +50,7 @@ def _forcing(source: Source, options: Namespace) -> sj.Forcing:
     return forcing
 
 
-def _describe_forcing(forcing: sj.Forcing, load: Any, console: Console) -> str:
+def _describe_forcing(forcing: sj.Forcing, load: str | tuple | None, console: Console) -> str:
     amplitudes, rates = (
         value if isinstance(value, tuple) else [value]
         for value in (forcing.amplitude, forcing.frequency)
@@ -63,7 +61,7 @@ def _describe_forcing(forcing: sj.Forcing, load: Any, console: Console) -> str:
     return f"Forcing: amplitude {amplitude}, {console.frequency(*rates)}{unit}.{meaning}"
 
 
-def _check(system: sj.System, options: Namespace) -> None:
+def _check_modes(system: sj.System, options: Namespace) -> None:
     if (backbone := options.backbone) is not None:
         kept = options.modes if isinstance(options.modes, tuple) else range(system.size)
         if backbone not in kept:
@@ -77,22 +75,21 @@ def _check(system: sj.System, options: Namespace) -> None:
             )
 
 
-def _selection_settings(source: Source, options: Namespace) -> dict[str, Any]:
-    settings = given(options, *SELECTION_SETTINGS, "sparse")
+def _selection_settings(example: Example | None, options: Namespace) -> dict[str, Any]:
+    settings = given(options, *CURVATURE_SETTINGS, "max_modes", "sparse")
     # An example's own choices are for its own frequencies, and give way to the user's.
-    if source.example is None or options.frequency is not None or "initial" in settings:
+    if example is None or options.frequency is not None or "initial" in settings:
         return settings
-    defaults = source.example.selection
-    if "tolerance" in settings or "repeat" in settings:
-        defaults = {name: value for name, value in defaults.items() if name != "max_modes"}
-    if settings.get("max_modes", float("inf")) <= len(defaults.get("initial", ())):
-        return settings
-    return defaults | settings
+    if 0 < len(example.initial) < settings.get("max_modes", math.inf):
+        settings["initial"] = example.initial
+        if example.max_modes and not settings.keys() & {"tolerance", "repeat"}:
+            settings.setdefault("max_modes", example.max_modes)
+    return settings
 
 
 def _reduced(
     source: Source, system: sj.System, forcing: sj.Forcing, options: Namespace, console: Console
-) -> tuple[sj.Selection | None, Any]:
+) -> tuple[sj.Selection | None, Model]:
     """The selection, if there was one, and the model."""
     if options.modes == "all":
         console.say("Every mode is kept.")
@@ -100,8 +97,8 @@ def _reduced(
     if options.modes is not None:
         console.say(f"Keeping the mode numbers {[mode + 1 for mode in options.modes]}, from 1.")
         return None, sj.project(system, options.modes, sparse=options.sparse)
-    accuracy, by_curvature = options.accuracy, given(options, *SELECTION_SETTINGS).keys()
-    if accuracy is None and solid_nodes(system) is not None and by_curvature <= {"max_modes"}:
+    accuracy = options.accuracy
+    if accuracy is None and solid_nodes(system) and not given(options, *CURVATURE_SETTINGS):
         accuracy = _SOLID_ACCURACY
     if accuracy is not None:
         console.progress(f"Reducing to an accuracy of {accuracy:g}")
@@ -110,7 +107,8 @@ def _reduced(
         console.say(console.worded(model))
         return None, model
     console.progress("Selecting modes")
-    selection = sj.select_modes(system, forcing, **_selection_settings(source, options))
+    settings = _selection_settings(source.example, options)
+    selection = sj.select_modes(system, forcing, **settings)
     console.say(
         f"{console.worded(selection)}\nThe curvature ranks the modes and puts no bound on the "
         "error. For an estimate, pass --accuracy 0.01."
@@ -125,7 +123,7 @@ def _method(system: sj.System, forcing: sj.Forcing, options: Namespace) -> Metho
 
 
 def _respond(
-    model: Any, forcing: sj.Forcing, method: Method, options: Namespace
+    model: Model, forcing: sj.Forcing, method: Method, options: Namespace
 ) -> sj.Branch | sj.Orbit:
     if forcing.swept is None:
         orbit = sj.periodic_orbit(model, forcing, method=method)
@@ -139,11 +137,11 @@ def _respond(
     return branch
 
 
-def _backbone(model: Any, branch: Any, mode: int, console: Console) -> sj.Branch | None:
-    """The curve is written even if this fails."""
+def _backbone(model: Model, rms: float, mode: int, console: Console) -> sj.Branch | None:
+    """A backbone to beyond this rms. A failure only warns, so that the curve is still written."""
     console.progress(f"Following the backbone of mode {mode + 1}")
     try:
-        backbone = sj.backbone(model, mode, _BACKBONE_REACH * np.nanmax(branch.rms), progress=True)
+        backbone = sj.backbone(model, mode, _BACKBONE_REACH * rms, progress=True)
     except InputError as error:
         console.complain("warning", f"There is no backbone of mode {mode + 1}. {error}")
         return None
@@ -151,41 +149,10 @@ def _backbone(model: Any, branch: Any, mode: int, console: Console) -> sj.Branch
     return backbone if len(backbone) else None
 
 
-def _report(response: sj.Branch | sj.Orbit, outputs: list[Output], console: Console) -> Any:
-    """Returns the orbit of the peak, which part of a curve does not have."""
-
-    def place(orbit: sj.Orbit) -> str:
-        if getattr(response, "swept", None) == "amplitude":
-            return f"amplitude {float(orbit.amplitude):.6g}"
-        return console.frequency(orbit.frequency)
-
-    lines, peak = [console.worded(response)], None
-    if isinstance(response, sj.Orbit):
-        peak = response
-        for number, output in enumerate(outputs, 1):
-            lines.append(f"Output {number}, {output.name}: {describe_output(peak, output)}.")
-    elif response.complete:
-        peak = response.peak()
-        lines.append(f"The largest rms is {float(peak.rms):.6g}, at {place(peak)}.")
-        for number, output in enumerate(outputs, 1):
-            orbit = response.peak(output.value)
-            lines.append(
-                f"Output {number}, {output.name}, swings furthest at {place(orbit)}: "
-                f"{describe_output(orbit, output)}."
-            )
-    else:
-        lines += [f"Output {k} is {output.name}." for k, output in enumerate(outputs, 1)]
-    lines.append(
-        "Here and in the CSV, amplitude is the forcing's, and rms is weighted by the mass."
-    )
-    console.say("\n".join(lines))
-    return peak
-
-
 def _results(source: Source, forcing: sj.Forcing, options: Namespace, console: Console) -> Results:
     console.progress("Building the model" if source.example else "Reading the model")
     system = build(source, options)
-    _check(system, options)
+    _check_modes(system, options)
     outputs, mesh = find_outputs(system, options.output), solid_nodes(system)
     direction = options.direction or (None if mesh is None else "z")
     about = describe(source, system), *notes(system, options)
@@ -194,13 +161,12 @@ def _results(source: Source, forcing: sj.Forcing, options: Namespace, console: C
 
     console.progress("Computing the response")
     response = _respond(model, forcing, _method(system, forcing, options), options)
-    peak = _report(response, outputs, console)
+    peak = report(response, outputs, console)
     backbone = displacement = None
     if mesh is not None and peak is not None:
-        displacement = furthest_displacement(mesh, peak)
-        console.say(describe_displacement(system, mesh, displacement))
+        displacement = report_furthest(system, mesh, peak, console)
     if options.backbone is not None:
-        backbone = _backbone(model, response, options.backbone, console)
+        backbone = _backbone(model, np.nanmax(response.rms), options.backbone, console)
     return Results(system, selection, model, response, outputs, backbone, displacement)
 
 

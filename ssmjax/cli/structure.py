@@ -2,26 +2,30 @@
 
 import difflib
 import os
+import re
 from argparse import ArgumentTypeError, Namespace
 from collections import Counter
+from collections.abc import Collection
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 import ssmjax as sj
 from ssmjax.cli.arguments import flag, indices_from
 from ssmjax.cli.examples import EXAMPLES, Example
-from ssmjax.cli.solids import from_deck, from_mesh, solid_nodes
 from ssmjax.errors import InputError
-from ssmjax.forces import ModalDamping, Polynomial, Rayleigh
+from ssmjax.fem import SolidNodes
+from ssmjax.forces import Damping, ModalDamping, Rayleigh
 from ssmjax.io import as_path, format_of
 from ssmjax.system import System
 
 _OPTIONAL_PARTS = ("damping", "load", "quadratic", "cubic")
 _MATRIX_FLAGS = ("mass", "stiffness", *_OPTIONAL_PARTS, "layout", "decimal")
 _MESH_FLAGS = ("material", "order")
+_MOST_LISTED = 100
+# What the flags say of the damping. None leaves it to the file, and False leaves it out.
+ChosenDamping = Damping | Literal[False] | None
 
 
 class Source(NamedTuple):
@@ -29,9 +33,9 @@ class Source(NamedTuple):
 
     name: str
     stem: str
-    example: Example | None
-    files: dict[str, Any]
+    files: dict[str, str]
     kind: Literal["example", "matrices", "mesh", "deck"]
+    example: Example | None = None
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -40,7 +44,7 @@ def given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _kind_of(files: dict[str, Any], options: Namespace) -> Literal["matrices", "mesh", "deck"]:
+def _kind_of(files: dict[str, str], options: Namespace) -> Literal["matrices", "mesh", "deck"]:
     alone = "path" in files and not files.keys() & {"mass", "stiffness"}
     form = format_of(as_path(files["path"])) if alone else None
     if not alone or not (form or options.material):
@@ -65,7 +69,7 @@ def find_source(options: Namespace) -> Source:
                 f"{flag(next(iter(files)))} is for files, and {words[0]} is built in. Leave it "
                 f"out, or write ./{words[0]} for a file of that name."
             )
-        return Source(words[0], words[0], EXAMPLES[words[0]], {}, "example")
+        return Source(words[0], words[0], files={}, kind="example", example=EXAMPLES[words[0]])
     if options.elements is not None:
         raise InputError("--elements is for the built-in beams and panel. Leave it out.")
     if len(words) == 2 and not files.keys() & {"mass", "stiffness"}:
@@ -84,17 +88,19 @@ def find_source(options: Namespace) -> Source:
         )
     name = files.get("path") or f"mass {files['mass']}, stiffness {files['stiffness']}"
     stem = os.path.splitext(os.path.basename(files.get("path") or files["stiffness"]))[0]
-    return Source(name, stem, None, files, _kind_of(files, options))
+    return Source(name=name, stem=stem, files=files, kind=_kind_of(files, options))
 
 
-def _chosen_damping(options: Namespace) -> Rayleigh | ModalDamping | None:
-    chosen = given(options, "rayleigh", "damping_ratio")
-    if "rayleigh" in chosen:
-        return Rayleigh(*chosen["rayleigh"])
-    return ModalDamping(chosen["damping_ratio"]) if chosen else None
+def _chosen_damping(options: Namespace, modes_only: bool) -> ChosenDamping:
+    if modes_only or options.damping == "none":
+        return False
+    if options.rayleigh is not None:
+        return Rayleigh(*options.rayleigh)
+    return None if options.damping_ratio is None else ModalDamping(options.damping_ratio)
 
 
-def _part(role: str, text: str) -> Any:
+def _part(role: str, text: str) -> str | tuple[str, ...] | bool:
+    """A flag's value as `read_system` takes it."""
     if text == "none":
         return False
     names = tuple(text.split(","))
@@ -110,11 +116,12 @@ def _fixed_rows(words: list[str]) -> list[int] | bool:
 
 
 def _from_matrices(
-    source: Source, options: Namespace, needed: tuple[str, ...], damping: Any
+    source: Source, options: Namespace, damping: ChosenDamping, only_named: bool
 ) -> System:
-    files = dict(source.files)
+    """With `only_named`, no part is looked for but the mass and the stiffness."""
+    files: dict[str, Any] = dict(source.files)
     for role in _OPTIONAL_PARTS:
-        if role not in needed or role in files:
+        if only_named or role in files:
             files[role] = _part(role, files.get(role, "none"))
     if damping is not None:
         files["damping"] = damping
@@ -123,34 +130,72 @@ def _from_matrices(
     return sj.io.read_system(**files)
 
 
-def _from_example(example: Example, name: str, options: Namespace, damping: Any) -> System:
-    mesh, directions = given(options, "elements"), example.mesh_directions
+def _supports(words: list[str], groups: Collection[str] = ()) -> dict[str, str]:
+    """The directions in which `--fixed` holds each group.
+
+    >>> _supports(["root,mirror:y", "mirror:z"])
+    {'root': 'xyz', 'mirror': 'yz'}
+    """
+    supports: dict[str, str] = {}
+    for word in [] if words == ["none"] else words:
+        for name in [word] if word in groups else map(str.strip, word.split(",")):
+            match = None if name in groups else re.fullmatch(r"(.+):([xyzXYZ]{1,3})", name)
+            name, directions = match.groups() if match else (name, "xyz")
+            supports[name] = supports.get(name, "") + directions
+    return supports
+
+
+def _from_mesh(path: str, options: Namespace, damping: ChosenDamping) -> System:
+    mesh = sj.io.read_mesh(path)
+    groups = list(mesh.groups)
+    needs = []
+    if options.material is None:
+        needs.append("Give its material with --material E NU RHO.")
+    if options.fixed is None:
+        needs.append("Name its supports with --fixed GROUP, or pass --fixed none for a free body.")
+    if needs:
+        listed = ", ".join(map(repr, groups[:_MOST_LISTED]))
+        listed += ", ..." if len(groups) > _MOST_LISTED else ""
+        found = f"the groups {listed}" if groups else "no groups; name some in the mesher"
+        raise InputError(f"{path} is a mesh with {found}. {' '.join(needs)}")
+    fixed = _supports(options.fixed, groups) or None
+    modulus, ratio, density = options.material
+    order = options.order or 2
+    return sj.models.solid(mesh, modulus, ratio, density, fixed, damping or None, order)
+
+
+def _from_example(name: str, options: Namespace, damping: ChosenDamping) -> System:
+    mesh, directions = given(options, "elements"), EXAMPLES[name].mesh_directions
     if mesh and np.size(mesh["elements"]) > directions:
         remedy = "Pass one number." if directions else "Leave it out."
         raise InputError(f"--elements does not fit {name}. {remedy}")
-    system = example.build(**mesh)
-    return eqx.tree_at(lambda s: s.damping, system, damping) if damping else system
+    system = EXAMPLES[name].build(**mesh)
+    return system.but(damping=damping) if damping else system
 
 
 def build(source: Source, options: Namespace, *, modes_only: bool = False) -> System:
     """With `modes_only`, what a file's frequencies do not need cannot stand in their way."""
-    damping: Any = _chosen_damping(options)
-    if damping is None and (modes_only or options.damping == "none"):
-        damping = False
-    if source.example is not None:
-        system = _from_example(source.example, source.name, options, damping)
+    damping = _chosen_damping(options, modes_only)
+    if source.kind == "example":
+        system = _from_example(source.name, options, damping)
     elif source.kind == "matrices":
-        needed = () if modes_only and options.preload is None else _OPTIONAL_PARTS
-        system = _from_matrices(source, options, needed, damping)
+        system = _from_matrices(source, options, damping, modes_only and options.preload is None)
+    elif source.kind == "mesh":
+        system = _from_mesh(source.name, options, damping)
     else:
-        system = (from_deck if source.kind == "deck" else from_mesh)(source.name, options, damping)
+        fixed = None if options.fixed is None else _supports(options.fixed) or False
+        system = sj.io.read_system(source.name, damping=damping, fixed=fixed, order=options.order)
     if options.direction is not None:
-        system = eqx.tree_at(lambda s: s.load, system, sj.body_load(system, options.direction))
+        system = system.but(load=sj.body_load(system, options.direction))
     if system.load is None and (options.preload is not None or not modes_only):
         raise InputError("The model has no load. Name its variable or its file with --load.")
     if options.preload is None:
         return system
     return sj.preload(system, options.preload * np.asarray(system.load))
+
+
+def solid_nodes(system: System) -> SolidNodes | None:
+    return mesh if isinstance(mesh := system.force.mesh, SolidNodes) else None
 
 
 def notes(system: System, options: Namespace) -> list[str]:
@@ -165,18 +210,14 @@ def notes(system: System, options: Namespace) -> list[str]:
 
 
 def describe(source: Source, system: System) -> str:
-    """One line, from which a part that was not found in a file shows."""
-    terms = ["quadratic", "cubic"]
-    if isinstance(system.force, Polynomial):
-        terms = [term for term in terms if getattr(system.force, term) is not None]
+    """One line on the system, in which the user can see if a part was not found in a file."""
+    terms = [{2: "quadratic", 3: "cubic"}[degree] for degree in system.force.degrees]
     force = f"{' and '.join(terms)} force" if terms else "no nonlinear force"
     if (mesh := solid_nodes(system)) is not None:
         counts: Counter[str] = Counter()
         for kind, rows in mesh.blocks:
             counts[kind] += len(rows)
         force = f"a solid of {' and '.join(f'{n} {kind}' for kind, n in counts.items())} cells"
-    kinds: dict[type, str] = {Rayleigh: "Rayleigh damping", ModalDamping: "modal damping"}
     values = [leaf for leaf in jax.tree.leaves(system.damping) if leaf.dtype.kind == "f"]
-    damping = kinds.get(type(system.damping), "damping matrix")
-    damping = damping if any(np.asarray(leaf).any() for leaf in values) else "no damping"
+    damping = system.C.name if any(np.asarray(leaf).any() for leaf in values) else "no damping"
     return f"{source.name}: {system.size} DOFs, {damping}, {force}."

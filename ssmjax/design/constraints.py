@@ -1,19 +1,27 @@
 """Constraints on a design, and the ways back onto them."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssmjax.design.evaluation import Evaluator, FailedDesign
+from ssmjax.design.evaluation import Evaluator, FailedDesign, Function
 from ssmjax.design.variables import Variables, Vector
 from ssmjax.errors import InputError
-from ssmjax.numerics import real_array
+from ssmjax.numerics import RealLike, real_array
 
 Rows = Float[np.ndarray, " rows"]
+# This slack keeps rounding from making an equality's two rows contradict each other.
+_SLACK = 1e-12
+# The dual's residual is the inverse of the step's length. Below this there is no step at all.
+_INFEASIBLE = 1e-5
+# A limit below this part of the function's change with the design counts as zero.
+_ZERO_LIMIT = 1e-8
+# A design is brought to within this part of the tolerance, so that its objective is steady.
+_RESTORED = 1e-3
 
 
 class Constraint(eqx.Module):
@@ -26,18 +34,18 @@ class Constraint(eqx.Module):
     >>> gentle_taper = Constraint(jnp.diff, at_least=-1e-3, at_most=1e-3)
     """
 
-    function: Callable[..., Any]
+    function: Function
     equals: Float[Array, "..."] | None
     at_least: Float[Array, "..."] | None
     at_most: Float[Array, "..."] | None
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Function,
         *,
-        equals: Any = None,
-        at_least: Any = None,
-        at_most: Any = None,
+        equals: RealLike | None = None,
+        at_least: RealLike | None = None,
+        at_most: RealLike | None = None,
     ):
         if (equals is None) == (at_least is None and at_most is None):
             raise InputError(
@@ -75,13 +83,12 @@ def _shortest(normals: np.ndarray, room: Rows) -> tuple[Vector, Rows] | None:
     size = np.max(-room / lengths, initial=0)
     if size == 0:
         return np.zeros(normals.shape[1]), np.zeros(len(room))
-    # The slack keeps rounding from making an equality's two rows contradict each other.
-    matrix = np.vstack([normals.T / lengths, room / (lengths * size) + 1e-12])
+    matrix = np.vstack([normals.T / lengths, room / (lengths * size) + _SLACK])
     goal = np.append(np.zeros(normals.shape[1]), -1)
     from scipy.optimize import nnls  # It is slow to import.
 
     weights, distance = nnls(matrix, goal, maxiter=30 * len(room))
-    if distance < 1e-5:
+    if distance < _INFEASIBLE:
         return None
     multipliers = weights * size / (lengths * distance**2)
     return -normals.T @ multipliers, multipliers
@@ -117,14 +124,20 @@ def _nearest(
     return np.clip(step, lower, upper), multipliers
 
 
+class _Part(NamedTuple):
+    """One constraint, with a row for each side. Its excess is `weights * (value - limits)`."""
+
+    evaluator: Evaluator
+    limits: Float[np.ndarray, "sides m"]
+    weights: Float[np.ndarray, "sides m"]
+
+
 class FeasibleSet:
     """The bounds and constraints of a study, in scaled variables."""
 
-    def __init__(self, constraints: Any, variables: Variables, tolerance: float, jit: bool):
-        constraints = () if constraints is None else constraints
-        constraints = constraints if isinstance(constraints, Sequence) else [constraints]
+    def __init__(self, constraints: Sequence, variables: Variables, tolerance: float, jit: bool):
         self._variables, self.tolerance = variables, tolerance
-        self._parts: list[tuple[Evaluator, np.ndarray, np.ndarray]] = []
+        self.parts: list[_Part] = []
         equal: list[bool] = []
         for index, constraint in enumerate(constraints):
             if not isinstance(constraint, Constraint):
@@ -133,14 +146,12 @@ class FeasibleSet:
                     "`Constraint(function, equals=...)`, or use `at_least=` or `at_most=`."
                 )
             evaluator = Evaluator(constraint.function, variables, f"Constraint {index}", jit)
-            limits, weights = self._relative(constraint, evaluator, index)
-            self._parts.append((evaluator, limits, weights))
-            equal += [constraint.equals is not None] * limits.size
+            self.parts.append(part := self._relative(constraint, evaluator, index))
+            equal += [constraint.equals is not None] * part.limits.size
         self._equal = np.array(equal, bool)
 
     @staticmethod
-    def _relative(constraint: Constraint, evaluator: Evaluator, index: int) -> tuple[Any, Any]:
-        """A row of limits for each side, and the factors that make `value - limit` an excess."""
+    def _relative(constraint: Constraint, evaluator: Evaluator, index: int) -> _Part:
         sides = (constraint.equals, 1), (constraint.at_least, -1), (constraint.at_most, 1)
         given = [(np.asarray(limit, float), sign) for limit, sign in sides if limit is not None]
         try:
@@ -156,20 +167,16 @@ class FeasibleSet:
         values, jacobian = evaluator.initial
         change = np.abs(jacobian).sum(axis=1)
         change = np.where(change > 0, change, np.where(values != 0, np.abs(values), 1))
-        sizes = np.where(np.abs(limits) > 1e-8 * change, np.abs(limits), change)
-        return limits, np.array([[sign] for _, sign in given]) / sizes
+        sizes = np.where(np.abs(limits) > _ZERO_LIMIT * change, np.abs(limits), change)
+        return _Part(evaluator, limits, np.array([[sign] for _, sign in given]) / sizes)
 
     def at(self, point: Vector) -> Position:
         excess, normals = [np.zeros(0)], [np.zeros((0, len(point)))]
-        for evaluator, limits, weights in self._parts:
+        for evaluator, limits, weights in self.parts:
             values, jacobian = evaluator(point)
             excess += list(weights * (values - limits))
             normals += list(weights[:, :, None] * jacobian)
         return Position(point, np.concatenate(excess), np.concatenate(normals))
-
-    def show_warnings(self, point: Vector) -> None:
-        for evaluator, _, _ in self._parts:
-            evaluator.show_warnings(point)
 
     def violation(self, position: Position) -> float:
         return float(self._misses(position, self._equal).max(initial=0))
@@ -182,11 +189,8 @@ class FeasibleSet:
         """The constraints, the lower bounds and the upper bounds that a point lies on."""
         point, near = position.point, 100 * self._variables.epsilon
         touching = self._equal | (position.excess >= -self.tolerance)
-        return (
-            touching,
-            point - self._variables.lower <= near,
-            self._variables.upper - point <= near,
-        )
+        low, high = point - self._variables.lower <= near, self._variables.upper - point <= near
+        return touching, low, high
 
     def tangent_part(self, position: Position, vector: Vector) -> Vector:
         """What is left of a vector along every constraint and bound that the point lies on."""
@@ -220,9 +224,10 @@ class FeasibleSet:
     def _restore(self, position: Position, active: ActiveSet, patience: int) -> Position:
         """Damped Newton steps of least length, for as long as they lessen the violation."""
         equal, still = self._equal | active.rows, np.zeros_like(position.point)
+        enough = max(_RESTORED * self.tolerance, 4 * self._variables.epsilon)
         for _ in range(5 * patience):
             misses = self._misses(position, equal)
-            if misses.max(initial=0) <= max(1e-3 * self.tolerance, 4 * self._variables.epsilon):
+            if misses.max(initial=0) <= enough:
                 break
             # Within the tolerance a step that does not help has met the function's own noise.
             for share in 0.5 ** np.arange(patience if misses.max() > self.tolerance else 1):
@@ -239,18 +244,16 @@ class FeasibleSet:
                 break
         return position
 
-    def _nothing_active(self) -> ActiveSet:
-        return ActiveSet(np.zeros_like(self._equal), np.zeros(len(self._variables.start), bool))
-
     def enter(self, position: Position) -> Position:
         """A feasible point near one that is not, or else the least violation that was found."""
-        found = self._restore(position, self._nothing_active(), patience=20)
+        nothing = ActiveSet(np.zeros_like(self._equal), np.zeros(len(position.point), bool))
+        found = self._restore(position, nothing, patience=20)
         if self.violation(found) > self.tolerance:
             # Symmetry can leave a constraint with no slope to follow.
             nudge = np.random.default_rng(0).uniform(-0.1, 0.1, len(found.point))
             point = np.clip(found.point + nudge, self._variables.lower, self._variables.upper)
             with contextlib.suppress(FailedDesign):
-                again = self._restore(self.at(point), self._nothing_active(), patience=20)
+                again = self._restore(self.at(point), nothing, patience=20)
                 return min(found, again, key=self.violation)
         return found
 

@@ -1,9 +1,10 @@
 """A user's function of the design and its derivative, with every way of failing made into one."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,13 +14,19 @@ from jaxtyping import Array, Float, PyTree
 
 from ssmjax.design.variables import Variables, Vector
 from ssmjax.errors import AccuracyWarning, InputError, warn
+from ssmjax.numerics import RealLike
 
-Linearisation = tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m n"]]
+# A user's function of the parameters.
+Function = Callable[[PyTree], RealLike]
 
-_SOLVER_ERRORS = (
-    InputError, ArithmeticError, np.linalg.LinAlgError,
-    eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError,
-)  # fmt: skip
+TRACING_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+_RUNTIME_ERRORS = eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError
+_SOLVER_ERRORS = InputError, ArithmeticError, np.linalg.LinAlgError, *_RUNTIME_ERRORS
+
+
+class Linearisation(NamedTuple):
+    values: Float[np.ndarray, " m"]
+    jacobian: Float[np.ndarray, "m n"]
 
 
 class FailedDesign(Exception):
@@ -39,26 +46,24 @@ class Evaluator:
         initial: Its values and Jacobian at the initial design.
     """
 
-    def __init__(self, function: Callable[..., Any], variables: Variables, name: str, jit: bool):
+    def __init__(self, function: Function, variables: Variables, name: str, jit: bool):
         if not callable(function):
             raise InputError(f"{name} is not a function. Pass a function of the parameters.")
         self._function, self._variables, self._name = function, variables, name
         self._tolerated: set[str] = set()
-        self._compiled = jit
+        self._compiled = eqx.filter_jit(self._with_jacobian) if jit else None
         if jit:
-            self._differentiate: Callable[[PyTree], Any] = eqx.filter_jit(self._with_jacobian)
-            try:
+            # If this fails, then without `jit` the function either works, or says what is wrong.
+            with contextlib.suppress(FailedDesign, *TRACING_ERRORS):
                 self.initial = self(variables.start)
                 return
-            except (FailedDesign, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-                pass  # Without `jit` the function either works, or says what is wrong.
-        self._differentiate, self._compiled = self._with_jacobian, False
+        self._compiled = None
         self.initial, notices = self._evaluate(variables.start)
         for notice in notices:
             warnings.warn(notice, stacklevel=2)
         # What the initial design warns of, such as a truncated basis, is the user's own choice.
         self._tolerated = set(map(_kind, notices))
-        if fault := self._fault(*self.initial):
+        if fault := self._fault(self.initial):
             raise InputError(f"{fault} at the initial design. Start from one where it is finite.")
 
     def _with_jacobian(self, parameters: PyTree) -> tuple[Array, PyTree]:
@@ -85,20 +90,23 @@ class Evaluator:
     def _evaluate(self, point: Vector) -> tuple[Linearisation, list[Warning]]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
-            value, slopes = self._differentiate(self._variables.parameters(point))
-        notices = []
+            differentiate = self._compiled or self._with_jacobian
+            value, slopes = differentiate(self._variables.parameters(point))
+        notices: list[Warning] = []
         for item in caught:
             if isinstance(item.message, AccuracyWarning):
                 notices.append(item.message)
             else:
                 warnings.showwarning(item.message, item.category, item.filename, item.lineno)
         blocks = [np.asarray(leaf).reshape(value.size, -1) for leaf in jax.tree.leaves(slopes)]
-        return (np.asarray(value, float), np.hstack(blocks) * self._variables.scale), [*notices]
+        jacobian = np.hstack(blocks) * self._variables.scale
+        return Linearisation(np.asarray(value, float), jacobian), notices
 
-    def _fault(self, values: np.ndarray, jacobian: np.ndarray) -> str | None:
-        if not np.isfinite(values).all():
+    def _fault(self, found: Linearisation) -> str | None:
+        if not np.isfinite(found.values).all():
             return f"{self._name} is NaN or infinite"
-        return None if np.isfinite(jacobian).all() else f"{self._name} has no finite derivative"
+        is_smooth = np.isfinite(found.jacobian).all()
+        return None if is_smooth else f"{self._name} has no finite derivative"
 
     def __call__(self, point: Vector) -> Linearisation:
         try:
@@ -108,7 +116,7 @@ class Evaluator:
         for notice in notices:
             if _kind(notice) not in self._tolerated:
                 raise FailedDesign(str(notice))
-        if fault := self._fault(*result):
+        if fault := self._fault(result):
             raise FailedDesign(f"{fault}.")
         return result
 

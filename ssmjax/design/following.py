@@ -1,7 +1,5 @@
 """Following modes by their shapes, where their order of frequency changes."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,16 @@ from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
 from ssmjax.modal import ModalBasis, basis_for
-from ssmjax.numerics import Matrix, concrete, detach, kernel, nan_unless, real_array, safe_sqrt
+from ssmjax.numerics import (
+    Operator,
+    RealLike,
+    concrete,
+    detach,
+    kernel,
+    nan_unless,
+    real_array,
+    safe_sqrt,
+)
 from ssmjax.system import System, require_system
 
 # Likenesses to all modes sum to one, so above a half the best is beyond doubt. The margin keeps
@@ -20,7 +27,7 @@ _LEAST_LIKENESS = 0.51
 
 @kernel
 def _follow(
-    mass: Matrix, basis: ModalBasis, reference: Float[Array, "n r"]
+    mass: Operator, basis: ModalBasis, reference: Float[Array, "n r"]
 ) -> tuple[ModalBasis, Float[Array, " r"], Array]:
     mass, reference, shapes = detach((mass, reference, basis.shapes))
     size, count = shapes.shape[1], reference.shape[1]
@@ -62,7 +69,9 @@ def _follow(
     return followed, likeness.max(axis=0), distinct | jnp.isnan(shapes).any()
 
 
-def follow_modes(system: System, shapes: Any, *, basis: ModalBasis | None = None) -> ModalBasis:
+def follow_modes(
+    system: System, shapes: RealLike, *, basis: ModalBasis | None = None
+) -> ModalBasis:
     """The system's basis, reordered so that index j is the mode most like column j of `shapes`.
 
     Each followed mode takes its column's sign, and the others come after them in order of
@@ -88,7 +97,7 @@ def follow_modes(system: System, shapes: Any, *, basis: ModalBasis | None = None
             f"shapes has shape {reference.shape}. Pass up to {count} columns, each with one entry "
             f"for each of the {size} DOFs, such as `modal_basis(initial).shapes[:, [0, 2]]`."
         )
-    followed, *diagnosis = _follow(system.mass, basis, reference)
+    followed, *diagnosis = _follow(system.M, basis, reference)
     likeness, distinct = map(concrete, diagnosis)
     if likeness is None or distinct is None or distinct:
         return followed

@@ -1,17 +1,15 @@
 """A smooth change of a mesh's shape by a few numbers."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
 from ssmjax.fem import Mesh
-from ssmjax.numerics import kernel, real_array
+from ssmjax.numerics import RealLike, kernel, real_array
 
 
 def _bernstein(t: Float[Array, " nodes"], count: int) -> Float[Array, "count nodes"]:
-    """By their recurrence, which unlike a power has a derivative at both ends."""
+    """Bernstein's polynomials by their recurrence, which unlike a power has slopes at both ends."""
     values = [jnp.ones_like(t)]
     for _ in range(count - 1):
         pairs = zip([*values, 0 * t], [0 * t, *values], strict=True)
@@ -26,7 +24,7 @@ def _moved(nodes: Float[Array, "nodes 3"], offsets: Float[Array, "i j k 3"]) -> 
     return nodes + jnp.einsum("in,jn,kn,ijkd->nd", *weights, offsets.astype(nodes.dtype))
 
 
-def morph(mesh: Mesh, offsets: Any) -> Mesh:
+def morph(mesh: Mesh, offsets: RealLike) -> Mesh:
     """The mesh with each node moved by `sum of B_i(x) B_j(y) B_k(z) offsets[i, j, k]`.
 
     This is free-form deformation. Control points divide the mesh's bounding box evenly, and the

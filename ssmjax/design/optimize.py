@@ -6,15 +6,15 @@ Newton's method. So every design on the way is feasible, and there is no penalty
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ssmjax.design.constraints import ActiveSet, FeasibleSet, Position
-from ssmjax.design.evaluation import Evaluator, FailedDesign
+from ssmjax.design.constraints import ActiveSet, Constraint, FeasibleSet, Position
+from ssmjax.design.evaluation import Evaluator, FailedDesign, Function
 from ssmjax.design.optimizers import Lbfgs, Optax
 from ssmjax.design.variables import Variables, Vector
 from ssmjax.errors import InputError, warn
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 # A step that still fails after this many halvings ends the study.
 _HALVINGS = 20
+# Powers of the precision. A gradient below the first is level. One below the second is level if no
+# step gains anything, since a gain goes as its square.
+_LEVEL, _NEARLY_LEVEL = 0.6, 0.25
 
 
 class History(eqx.Module):
@@ -140,7 +143,7 @@ class _Search:
             yield self.design
 
         fresh, reach = True, 1.0
-        while not self._is_level(eps**0.6):
+        while not self._is_level(eps**_LEVEL):
             failed = len(self.failures)
             wish, trials = self._propose(optimizer)
             found = None
@@ -154,7 +157,7 @@ class _Search:
             if found:
                 self.design, fresh = found, False
                 yield found
-            elif len(self.failures) == failed and self._is_level(eps**0.25, or_vanishing=fresh):
+            elif len(self.failures) == failed and self._is_level(eps**_NEARLY_LEVEL, fresh):
                 break  # What is left to gain is below the objective's rounding.
             elif fresh:
                 self.message = (
@@ -170,11 +173,11 @@ class _Search:
 
 
 def optimize(
-    objective: Callable[[Any], Any],
+    objective: Function,
     initial: PyTree,
     optimizer: "optax.GradientTransformation | None" = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    bounds: PyTree = None,
+    constraints: Constraint | Sequence[Constraint] | None = (),
     steps: int = 100,
     *,
     tolerance: float = 1e-6,
@@ -214,10 +217,12 @@ def optimize(
     variables = Variables(initial, bounds, scale)
     stepper = Lbfgs(variables) if optimizer is None else Optax(optimizer, variables)
     evaluator = Evaluator(objective, variables, "The objective", jit)
-    if evaluator.initial[0].size != 1:
+    if evaluator.initial.values.size != 1:
         raise InputError(
             f"The objective returned shape {evaluator.shape}. Return one number, such as a sum."
         )
+    if not isinstance(constraints, Sequence):
+        constraints = [] if constraints is None else [constraints]
     feasible = FeasibleSet(constraints, variables, max(tolerance, 100 * variables.epsilon), jit)
     search = _Search(evaluator, feasible, variables)
 
@@ -248,9 +253,13 @@ def optimize(
         warn(search.message)
     if not interrupted:
         with contextlib.suppress(KeyboardInterrupt):
-            evaluator.show_warnings(points[best])
-            feasible.show_warnings(points[best])
+            for function in (evaluator, *(part.evaluator for part in feasible.parts)):
+                function.show_warnings(points[best])
     columns = map(on_device, (values, violations, np.diff(failures, prepend=0)))
-    history = History(variables.parameters(points), *columns)
-    parameters = variables.parameters(points[best])
-    return Study(parameters, on_device(values[best]), bool(allowed.any()), search.message, history)
+    return Study(
+        parameters=variables.parameters(points[best]),
+        objective=on_device(values[best]),
+        feasible=bool(allowed.any()),
+        message=search.message,
+        history=History(variables.parameters(points), *columns),
+    )

@@ -15,10 +15,14 @@ from ssmjax.numerics import detach, on_device
 Merit = Callable[[Vector], tuple[float, Vector]]
 
 _MEMORY, _MOST_TRIALS = 10, 20
+# Wolfe's conditions, at their usual values: the least gain, and the most slope that may be left.
+_GAIN, _SLOPE_LEFT = 1e-4, 0.9
+# A step and its change of gradient are remembered if their cosine shows this much curvature.
+_CURVED = 1e-10
 
 
 class Lbfgs:
-    """In NumPy, since Optax's line search would compile 150 small programs over a study."""
+    """L-BFGS in NumPy, since Optax's line search would compile 150 small programs over a study."""
 
     def __init__(self, variables: Variables):
         self._epsilon = variables.epsilon
@@ -45,19 +49,19 @@ class Lbfgs:
         """A step that meets the Wolfe conditions, or the last that was tried."""
         if self._last is not None:
             step, change = point - self._last[0], gradient - self._last[1]
-            if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
+            if step @ change > _CURVED * np.linalg.norm(step) * np.linalg.norm(change):
                 self._pairs = [*self._pairs, (step, change)][-_MEMORY:]
         self._last = point, gradient
         direction = self._direction(gradient)
         descent, short, long, length = gradient @ direction, 0.0, np.inf, 1.0
         for _ in range(_MOST_TRIALS):
             found, slope = merit(step := length * direction)
-            if found > value + 1e-4 * length * descent:
+            if found > value + _GAIN * length * descent:
                 long, rise = length, found - value - length * descent
                 parabolic = np.isfinite(rise) and not short
                 part = np.clip(-length * descent / (2 * rise), 0.1, 0.5) if parabolic else 0.5
                 length = short + part * (long - short)
-            elif slope @ direction < 0.9 * descent and long > 1.5 * length:
+            elif slope @ direction < _SLOPE_LEFT * descent and long > 1.5 * length:
                 short, length = length, min(4 * length, (length + long) / 2)
             else:
                 break
@@ -83,7 +87,7 @@ class Optax:
         self.restart()
 
     def restart(self) -> None:
-        self._state: Any = None
+        self._state: PyTree = None
 
     def propose(self, point: Vector, value: float, gradient: Vector, merit: Merit) -> Vector:
         import optax
@@ -101,15 +105,13 @@ class Optax:
             change = optax.tree.sub(moved, detach(moved))
             return (found + optax.tree.vdot(variables.unflatten(slope), change)).astype(dtype)
 
-        step: Any
+        step: PyTree
         with jax.disable_jit():  # A line search becomes a Python loop, which can meet a failure.
             if isinstance(self._state, optax.LookaheadState):
                 both = optax.LookaheadParams(parameters, self._slow)
                 step, self._state = self._optimizer.update(slopes, self._state, both)
                 step, self._slow = step.fast, optax.apply_updates(self._slow, step.slow)
             else:
-                step, self._state = self._optimizer.update(
-                    slopes, self._state, parameters,
-                    value=on_device(value, dtype), grad=slopes, value_fn=value_fn,
-                )  # fmt: skip
+                more = {"value": on_device(value, dtype), "grad": slopes, "value_fn": value_fn}
+                step, self._state = self._optimizer.update(slopes, self._state, parameters, **more)
         return variables.flatten(step)

@@ -1,19 +1,20 @@
 """A reduced model that is made in float64 on the host, and used in float32 on a device."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ssmjax.design.devices import host_device
 from ssmjax.errors import InputError
-from ssmjax.forces import FunctionForce
 from ssmjax.modal import ReducedModel, project
-from ssmjax.numerics import is_eager, is_traced
+from ssmjax.numerics import IndicesLike, is_eager, is_traced
+from ssmjax.selection import Selection
 from ssmjax.system import System, require_system
+
+Modes = IndicesLike | Selection | ReducedModel
 
 _BUILD_IT_HERE = (
     "Pass a function that builds the system from Python numbers and NumPy arrays, such as "
@@ -21,7 +22,15 @@ _BUILD_IT_HERE = (
 )
 
 
-def _narrow(leaf: Any) -> Any:
+def host_device() -> jax.Device | None:
+    """This process's CPU, or None if `JAX_PLATFORMS` has left it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def _narrow(leaf: PyTree) -> PyTree:
     """A 32-bit NumPy copy of an array, unless that would lose its largest entry."""
     if not eqx.is_array(leaf):
         return leaf
@@ -37,15 +46,7 @@ def _narrow(leaf: Any) -> Any:
     return array.astype(np.float32)
 
 
-def _is_function(part: Any) -> bool:
-    return isinstance(part, FunctionForce)
-
-
-def _functions(force: Any) -> list[FunctionForce]:
-    return list(filter(_is_function, jax.tree.leaves(force, is_leaf=_is_function)))
-
-
-def _require_eager(tree: Any) -> None:
+def _require_eager(tree: PyTree) -> None:
     if is_traced(tree) or not is_eager():
         raise InputError(
             "`project_float32` moves a model between devices, so it cannot be called under "
@@ -54,7 +55,10 @@ def _require_eager(tree: Any) -> None:
 
 
 def project_float32(
-    system: System | Callable[[], System], modes: Any, *, device: Any = None
+    system: System | Callable[[], System],
+    modes: Modes | Callable[[System], Modes],
+    *,
+    device: jax.Device | None = None,
 ) -> ReducedModel:
     """`project` in float64 on the host's CPU, with the result in float32 on a device.
 
@@ -87,20 +91,20 @@ def project_float32(
         arrays, rest = eqx.partition(full, eqx.is_array)
         full = eqx.combine(jax.device_put(arrays, host), rest)
         chosen = modes(full) if callable(modes) else modes
-        made_here = callable(modes) and isinstance(chosen, ReducedModel)
-        model = chosen if made_here else project(full, chosen)
+        if callable(modes) and isinstance(chosen, ReducedModel):
+            model = chosen
+        else:
+            model = project(full, chosen)
 
-    if _functions(model.force):
+    if model.force.programs:
         # A function's program keeps the dtype that it was traced in, so trace it again.
         if not callable(system):
             raise InputError(f"This system's force is fixed in float64. {_BUILD_IT_HERE}")
         with jax.enable_x64(False), jax.default_device(host):
-            again = iter(_functions(system().force))
-        force = jax.tree.map(
-            lambda part: next(again) if _is_function(part) else part,
-            model.force,
-            is_leaf=_is_function,
-        )
-        model = eqx.tree_at(lambda m: m.force, model, force)
+            pairs = zip(full.force.programs, system().force.programs, strict=True)
+        # The cubic terms of a sum have become tensors.
+        left = list(map(jax.tree.structure, model.force.programs))
+        again = [narrow for wide, narrow in pairs if jax.tree.structure(wide) in left]
+        model = eqx.tree_at(lambda m: m.force.programs, model, again)
     arrays, rest = eqx.partition(jax.tree.map(_narrow, model), eqx.is_array)
     return eqx.combine(jax.device_put(arrays, device), rest)

@@ -4,21 +4,23 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from ssmjax.design.devices import host_device
+from ssmjax.design.evaluation import TRACING_ERRORS
+from ssmjax.design.precision import host_device
 from ssmjax.design.variables import is_number_list
 from ssmjax.errors import InputError, warn
 from ssmjax.forces import Program, Structure
-from ssmjax.numerics import is_eager, is_traced, whole_number
+from ssmjax.numerics import AnyArray, is_eager, is_traced, whole_number
 from ssmjax.progress import counter
 
 # The memory that a chunk may fill on a device that does not report its own, and its most designs.
@@ -35,13 +37,12 @@ def _run(program: Structure, mesh: Mesh, constants: list[Array], chunk: list[Arr
         return program.run(*constants, *design)
 
     # Solvers' loops start from values that all devices share, which `check_vma` would refuse.
-    return jax.shard_map(
-        jax.vmap(one, (None, 0)),
-        mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False,
-    )(constants, chunk)  # fmt: skip
+    spread = jax.shard_map(mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False)
+    return spread(jax.vmap(one, (None, 0)))(constants, chunk)
 
 
-def _designs(parameters: PyTree) -> tuple[list[Any], Any]:
+def _designs(parameters: PyTree) -> tuple[list[AnyArray], PyTreeDef]:
+    """The parameters as arrays that have one leading axis in common."""
     leaves, structure = jax.tree.flatten(parameters, is_leaf=is_number_list)
     try:
         leaves = [leaf if eqx.is_array(leaf) else np.asarray(leaf) for leaf in leaves]
@@ -60,7 +61,10 @@ def _designs(parameters: PyTree) -> tuple[list[Any], Any]:
     return leaves, structure
 
 
-def _trace(function: Callable[..., Any], leaves: list[Any], structure: Any) -> tuple[Any, ...]:
+def _trace(
+    function: Callable[[PyTree], PyTree], leaves: list[AnyArray], structure: PyTreeDef
+) -> tuple[ClosedJaxpr, PyTree, PyTree]:
+    """The program for one design, the shapes of its arrays, and the rest of its result."""
     if not callable(function):
         raise InputError("`sweep` takes the function first, and then the parameters.")
     design = [
@@ -68,14 +72,14 @@ def _trace(function: Callable[..., Any], leaves: list[Any], structure: Any) -> t
         for leaf in leaves
     ]
 
-    def flat(*design: Any) -> Any:
+    def flat(*design: PyTree) -> PyTree:
         # As under `vmap`, a plain number in the result is repeated for each design.
         result = function(structure.unflatten(design))
         return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, result)
 
     try:
         return eqx.filter_make_jaxpr(flat)(*design)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+    except TRACING_ERRORS as error:
         raise InputError(
             f"JAX could not trace the function: {str(error).splitlines()[0]} Write it with "
             "`jax.numpy` and `jnp.where`, and return arrays, not `float(...)`."
@@ -125,8 +129,8 @@ def _on_this_host(
     return results, raised
 
 
-def _require_same_designs(leaves: list[Any]) -> None:
-    arrays = (np.asarray(x) for x in leaves if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+def _require_same_designs(leaves: list[AnyArray]) -> None:
+    arrays = (leaf for leaf in leaves if isinstance(leaf, np.ndarray))
     digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
     digests = multihost_utils.process_allgather(np.frombuffer(digest, np.uint8))
     if np.any(digests != digests[0]):
@@ -137,11 +141,11 @@ def _require_same_designs(leaves: list[Any]) -> None:
 
 
 def sweep(
-    function: Callable[[Any], Any],
+    function: Callable[[PyTree], PyTree],
     parameters: PyTree,
     *,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = True,
 ) -> PyTree:
     """`function` of each design along the leading axis of `parameters`, stacked as by `vmap`.
@@ -192,17 +196,18 @@ def sweep(
         stacked = jax.lax.map(run, [jnp.asarray(leaf)[chunks] for leaf in leaves])
         results = [x.reshape(chunks.size, *x.shape[2:])[:count] for x in stacked]
     else:
+        key = jax.dtypes.prng_key
+        leaves = [leaf if jnp.issubdtype(leaf.dtype, key) else np.asarray(leaf) for leaf in leaves]
         if shared:
             _require_same_designs(leaves)
-        keys = [jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves]
-        leaves = [x if key else np.asarray(x) for x, key in zip(leaves, keys, strict=True)]
         found = _on_this_host(program, mesh, constants, leaves, chunks, progress and not first)
         found = jax.tree.map(lambda x: x[:share], found)
         if shared:
             found = multihost_utils.process_allgather(found, tiled=True)
+        arrays, failed = found
         with jax.default_device(host_device()):
-            results = [jnp.asarray(x[:count]) for x in found[0]]
-        if raised := np.flatnonzero(found[1][:count]).tolist():
+            results = [jnp.asarray(x[:count]) for x in arrays]
+        if raised := np.flatnonzero(failed[:count]).tolist():
             warn(
                 f"{len(raised)} designs raised an error and are NaN, from index {raised[0]}. Call "
                 "the function on one of them to see the cause."

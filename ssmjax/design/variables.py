@@ -1,7 +1,5 @@
 """A pytree of design parameters as one vector whose entries are of order one."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -12,7 +10,7 @@ from ssmjax.numerics import epsilon, is_eager, is_traced, on_device, real_array
 Vector = Float[np.ndarray, " n"]
 
 
-def is_number_list(item: Any) -> bool:
+def is_number_list(item: object) -> bool:
     """Whether it is a Python sequence of plain numbers, which users mean as an array."""
     return (
         isinstance(item, list | tuple | range)
@@ -24,14 +22,13 @@ def is_number_list(item: Any) -> bool:
 class Variables:
     """Maps between the user's parameters and the scaled vector `parameters / scale`."""
 
-    def __init__(self, initial: PyTree, bounds: Any, scale: PyTree):
+    def __init__(self, initial: PyTree, bounds: PyTree, scale: PyTree):
         if is_traced(initial) or not is_eager():
             raise InputError(
                 "`optimize` runs a Python loop, so it cannot be called under `jit`, `vmap` or "
                 "`grad`. Call it outside them; it compiles the objective itself."
             )
-        self._structure: Any = jax.tree.structure(initial)
-        leaves = jax.tree.leaves(initial)
+        leaves, self._structure = jax.tree.flatten(initial)
         self._leaves = [real_array(leaf, "An initial parameter") for leaf in leaves]
         if not sum(leaf.size for leaf in self._leaves):
             raise InputError("initial holds no parameters. Pass a number, an array or a pytree.")
@@ -54,29 +51,28 @@ class Variables:
 
     def unflatten(self, vector: Float[np.ndarray, "*batch n"]) -> PyTree:
         parts = np.split(vector, np.cumsum([leaf.size for leaf in self._leaves])[:-1], axis=-1)
-        return self._structure.unflatten(
-            on_device(part.reshape(vector.shape[:-1] + leaf.shape).astype(leaf.dtype))
-            for part, leaf in zip(parts, self._leaves, strict=True)
-        )
+        pairs = zip(parts, self._leaves, strict=True)
+        leaves = (x.reshape(vector.shape[:-1] + leaf.shape).astype(leaf.dtype) for x, leaf in pairs)
+        return jax.tree.unflatten(self._structure, map(on_device, leaves))
 
     def parameters(self, point: Float[np.ndarray, "*batch n"]) -> PyTree:
         # Scaling there and back must not round a value out of its bounds.
         return self.unflatten(np.clip(point * self.scale, *self._limits))
 
-    def _spread(self, given: Any, default: float, name: str) -> Vector:
+    def _spread(self, given: PyTree, default: float, name: str) -> Vector:
         """One value for each entry, from a pytree in which a number or None covers a subtree."""
 
-        def cover(value: Any, subtree: Any) -> Vector:
+        def cover(value: PyTree, subtree: PyTree) -> Vector:
             value = np.asarray(default if value is None else value, float)
             leaves = jax.tree.leaves(subtree)
             if value.ndim and len(leaves) > 1:  # An array that bounds a list of numbers.
                 return np.broadcast_to(value, (sum(leaf.size for leaf in leaves),))
             return self.flatten([np.broadcast_to(value, leaf.shape) for leaf in leaves])
 
-        def is_leaf(item: Any) -> bool:
+        def is_leaf(item: object) -> bool:
             return item is None or is_number_list(item)
 
-        tree = self._structure.unflatten(self._leaves)
+        tree = jax.tree.unflatten(self._structure, self._leaves)
         if isinstance(given, dict) and isinstance(tree, dict):
             given = dict.fromkeys(tree) | given
         try:
@@ -90,7 +86,7 @@ class Variables:
             raise InputError(f"{name} holds NaN. Use None to leave a parameter out.")
         return values
 
-    def _bounds(self, bounds: Any, values: Vector) -> tuple[Vector, Vector]:
+    def _bounds(self, bounds: PyTree, values: Vector) -> tuple[Vector, Vector]:
         bounds = (None, None) if bounds is None else bounds
         if isinstance(bounds, dict) and all(map(_is_pair, bounds.values())):
             bounds = [{key: pair[side] for key, pair in bounds.items()} for side in (0, 1)]
@@ -126,5 +122,5 @@ class Variables:
         return np.where(sizes > 0, sizes, np.concatenate(neighbours))
 
 
-def _is_pair(item: Any) -> bool:
+def _is_pair(item: object) -> bool:
     return isinstance(item, tuple | list) and len(item) == 2

@@ -40,11 +40,13 @@ class Damping(eqx.Module):
     """What the algorithms need of any damping.
 
     Attributes:
+        name: What a summary calls it.
         is_proportional: Whether it is diagonal in the modes by construction.
         needs_modes: Whether it is defined by the modes alone. It then acts rightly on a vector only
             through that vector's modal coordinates, and its matrix is dense.
     """
 
+    name: ClassVar[str] = "damping matrix"
     is_proportional: ClassVar[bool] = True
     needs_modes: ClassVar[bool] = False
 
@@ -87,6 +89,7 @@ class Rayleigh(Damping):
 
     mass: Float[Array, ""]
     stiffness: Float[Array, ""]
+    name: ClassVar[str] = "Rayleigh damping"
 
     def __init__(self, mass: ScalarLike = 0.0, stiffness: ScalarLike = 0.0):
         self.mass = real_scalar(mass, "Rayleigh's mass coefficient")
@@ -118,6 +121,7 @@ class ModalDamping(Damping):
     """One damping ratio for all modes, or one for each in order of frequency. 1% is 0.01."""
 
     ratios: Float[Array, "*modes"]
+    name: ClassVar[str] = "modal damping"
     needs_modes: ClassVar[bool] = True
 
     def __init__(self, ratios: RealLike):

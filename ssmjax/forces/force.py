@@ -66,6 +66,11 @@ class Force(eqx.Module):
         return False
 
     @property
+    def degrees(self) -> tuple[int, ...]:
+        """Those of two and three at which it may have a term."""
+        return 2, 3
+
+    @property
     def is_smooth(self) -> bool:
         """False if it may have a kink or a jump anywhere, as `maximum`, `abs` and `where` give."""
         return True

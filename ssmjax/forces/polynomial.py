@@ -146,6 +146,10 @@ class Polynomial(Force):
         return not self.uses_velocity
 
     @property
+    def degrees(self) -> tuple[int, ...]:
+        return tuple(k for k, t in enumerate((self.quadratic, self.cubic), 2) if t is not None)
+
+    @property
     def is_rounded(self) -> bool:
         return True
 

@@ -1,11 +1,10 @@
 """Other programs' files, and our own."""
 
-from ssmjax.io.files import as_path as as_path
+from ssmjax.io.files import as_path
 from ssmjax.io.matrices.matrix import read_matrix
 from ssmjax.io.matrices.system import read_system
-from ssmjax.io.meshes.mesh import format_of as format_of
-from ssmjax.io.meshes.mesh import read_mesh
-from ssmjax.io.results.export import write_csv as write_csv
+from ssmjax.io.meshes.mesh import format_of, read_mesh
+from ssmjax.io.results.export import write_csv
 from ssmjax.io.results.saving import load, save
 from ssmjax.system import LabelledMatrix, Origin, align
 

@@ -54,6 +54,8 @@ def is_numeric(line: str) -> bool:
 
 
 class Dialect(NamedTuple):
+    """How one file writes its cells and their numbers."""
+
     separator: str | None  # None is any white space.
     decimal: str
     named_rows: bool = False

@@ -7,7 +7,8 @@ import os
 import secrets
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from types import ModuleType
+from typing import BinaryIO
 
 from ssmjax.errors import InputError
 
@@ -17,7 +18,7 @@ MAX_DOFS = 20_000_000
 MAX_ENTRIES = 1_000_000_000
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path is a {type(path).__name__}. Pass a file's name.")
     return Path(os.path.expanduser(path))
@@ -40,7 +41,11 @@ def truncated(evidence: str) -> InputError:
     return InputError(f"it is truncated: {evidence}. Export or copy it again.")
 
 
-def optional_module(name: str, extra: str, form: str) -> Any:
+def garbled(evidence: str) -> InputError:
+    return InputError(f"it is truncated or damaged ({evidence}). Export or copy it again.")
+
+
+def optional_module(name: str, extra: str, form: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -69,10 +74,7 @@ def decoding() -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(
-            f"it is truncated or damaged ({cause}). Export or copy it again."
-        ) from error
+        raise garbled(" ".join(str(error).split())[:200] or type(error).__name__) from error
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Tables of numbers in text, as programs, spreadsheets and people write them."""
 
 import codecs
+import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,12 +17,10 @@ from ssmjax.io.files import require_within_limits, truncated
 # Text is parsed this many characters at a time, so only the numbers are ever held whole.
 _BLOCK = 2**20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _QUOTED_CSV = re.compile(r'[\d.]",|, ?"[-+\d.]')
 _PANDAS_HEADER = re.compile(r"[,;\t]0\b")
 _FIXED_FORMAT = re.compile(r"[+-]?\d?[.,](\d{6,})[ed][+-]\d{2,3}$", re.IGNORECASE)
@@ -43,9 +42,10 @@ def open_text(path: Path) -> TextIO:
     """Numbers are ASCII in every code page, so a wrong guess spoils only titles and comments."""
     with open(path, "rb") as file:
         start = file.read(4096)
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    encoding = next((name for name, marks in _MARKS.items() if start.startswith(marks)), None)
     if encoding is None and b"\0" in start:
         even, odd = start[::2].count(0), start[1::2].count(0)
+        # In UTF-16, nearly every second byte of ASCII text is zero, and hardly any other.
         if max(even, odd) < 0.35 * len(start) or min(even, odd) > 0.05 * len(start):
             raise InputError(
                 "it is neither text nor a MATLAB (v5 to v7.3), NumPy, OUTPUT4 or ANSYS .full file. "
@@ -59,6 +59,20 @@ def open_text(path: Path) -> TextIO:
         except UnicodeDecodeError:
             encoding = "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else "cp1252"
     return open(path, encoding=encoding, errors="replace")
+
+
+def read_text(path: Path) -> str:
+    """The whole text, whatever its encoding and its line ends."""
+    try:
+        file = open_text(path)
+    except InputError:
+        raise InputError("it is not text, so it is damaged or binary. Export it as text.") from None
+    with file:
+        text = file.read()
+    plain = {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
+    for odd, usual in plain.items():
+        text = text.replace(odd, usual)
+    return text
 
 
 def text_start(path: Path) -> str:
@@ -96,6 +110,7 @@ def _first_data_line(lines: list[str]) -> int | None:
 
 
 def _row(line: str, number: int, dialect: Dialect) -> list[float]:
+    """The values on the line that has this number."""
     row = []
     for cell in dialect.cells(line):
         value = dialect.number(cell)
@@ -118,14 +133,11 @@ def _parse(lines: list[str], first: int, dialect: Dialect, width: int | None) ->
     """
     text = dialect.plain("".join(lines))
     if not (dialect.named_rows or dialect.quoted or text.isspace()):
-        try:
-            block = np.loadtxt(
-                text.split("\n"), delimiter=dialect.separator, comments=None, ndmin=2
-            )
+        plain = text.split("\n")
+        with contextlib.suppress(ValueError):
+            block = np.loadtxt(plain, delimiter=dialect.separator, comments=None, ndmin=2)
             if width in (block.shape[1], None) and np.isfinite(block).all():
                 return block.reshape(-1, width or 1)
-        except ValueError:
-            pass
     rows = []
     for number, line in enumerate(lines, first):
         row = _row(line, number, dialect)
@@ -258,6 +270,7 @@ def read_list(path: Path, decimal: str | None) -> Float[np.ndarray, "rows column
 
 
 def unexplained(heading: np.ndarray, width: int) -> InputError:
+    """The error for a heading of numbers that fits nothing in the table below it."""
     return InputError(
         f"its first row has {len(heading)} numbers, and the next has {width}. Give every row the "
         "same length, or start a title with #."

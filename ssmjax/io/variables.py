@@ -1,7 +1,7 @@
 """The named arrays of a binary file, each read only when it is wanted."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -9,6 +9,9 @@ import scipy.sparse
 from ssmjax.errors import InputError
 from ssmjax.io.files import decoding
 from ssmjax.system import LabelledMatrix
+
+Sparse: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
+Numbers: TypeAlias = np.ndarray | Sparse
 
 
 class Variable(NamedTuple):
@@ -30,13 +33,15 @@ class Variable(NamedTuple):
 Variables = dict[str, Variable]
 
 
-def held(value: Any) -> Variable:
+def held(value: Numbers) -> Variable:
     """A variable for an array that is in memory already."""
     numeric = value.dtype.kind in "fiubc"
     return Variable(value.shape, "numbers" if numeric else "text or object", lambda: value)
 
 
 def listing(variables: Variables) -> str:
+    """A sentence that tells the user what the file holds."""
+
     def describe(name: str, variable: Variable) -> str:
         kind = "" if variable.kind == "numbers" else variable.kind
         about = f"{'x'.join(map(str, variable.shape))} {kind}".strip() or "scalar"
@@ -48,6 +53,7 @@ def listing(variables: Variables) -> str:
 
 
 def last_name(name: str) -> str:
+    """The name in lower case, without the structs that it is in."""
     return name.rpartition(".")[2].lower()
 
 
@@ -57,13 +63,12 @@ def find(variables: Variables, name: str) -> str | None:
     return name if name in variables else matches[0] if len(matches) == 1 else None
 
 
-def real_numbers(value: Any, name: str) -> Any:
+def real_numbers(value: Numbers, name: str) -> Numbers:
     """A finite float64 array, dense or sparse."""
-    sparse = scipy.sparse.issparse(value)
-    if sparse and hasattr(value, "check_format"):
+    if hasattr(value, "check_format"):
         with decoding():  # SciPy trusts the indices from here on.
             value.check_format(full_check=True)
-    entries = value.data if sparse else value
+    entries = value.data if isinstance(value, Sparse) else value
     if entries.dtype.kind == "c" and entries.imag.any():
         raise InputError(f"{name} is complex. Save a real array.")
     if not np.isfinite(entries).all():
@@ -73,7 +78,8 @@ def real_numbers(value: Any, name: str) -> Any:
     return value.real.astype(np.float64, copy=False)
 
 
-def numbers(variables: Variables, name: str) -> Any:
+def numbers(variables: Variables, name: str) -> Numbers:
+    """Read a variable, which must hold real numbers."""
     variable = variables[name]
     if variable.kind != "numbers":
         raise InputError(

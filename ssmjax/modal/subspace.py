@@ -26,6 +26,11 @@ def ritz_labels(dofs: int, first_place: int, count: int) -> tuple[int, ...]:
     return tuple(range(dofs + first_place, dofs + first_place + count))
 
 
+def is_ritz_label(label: int, first_ritz: int | None) -> bool:
+    """For an SSM or its curvature, which hold the slaves' labels without their vectors."""
+    return first_ritz is not None and label >= first_ritz
+
+
 @dataclasses.dataclass(frozen=True)
 class Subspace:
     """Modes and Ritz vectors, as a basis, a selection or a reduced model holds them.

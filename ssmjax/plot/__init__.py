@@ -3,7 +3,7 @@
 Matplotlib is imported only when something is drawn.
 """
 
-from ssmjax.plot.axes import GREY as GREY
+from ssmjax.plot.axes import GREY, Axes, axes
 from ssmjax.plot.curvature import curvature
 from ssmjax.plot.manifold import manifold
 from ssmjax.plot.modes import modes

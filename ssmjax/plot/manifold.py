@@ -1,22 +1,21 @@
 """The SSM as a surface over one master mode's phase plane."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ssmjax.errors import InputError
 from ssmjax.manifold import SpectralSubmanifold
-from ssmjax.numerics import real_scalar, require_positive, whole_number
-from ssmjax.plot.axes import DIVERGING, axes, require_drawable, require_single
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ssmjax.modal import is_ritz_label
+from ssmjax.numerics import ScalarLike, real_scalar, require_positive, whole_number
+from ssmjax.plot.axes import DIVERGING, Axes, axes, require_drawable, require_single
 
 # By default the surface ends where the slave reaches this part of the master's amplitude.
 _DEPARTURE = 0.1
 
 
-def _place(mode: Any, among: tuple[int, ...], name: str) -> int:
+def _place(mode: int, among: tuple[int, ...], name: str) -> int:
+    """Where a mode stands among the masters or the slaves."""
     if whole_number(mode, name, 0) not in among:
         listed = list(among) if len(among) <= 12 else f"those in `manifold.{name}s`"
         raise InputError(f"Mode index {mode} is not a {name} of this SSM. Choose from {listed}.")
@@ -28,9 +27,9 @@ def manifold(
     slave: int | None = None,
     *,
     master: int | None = None,
-    amplitude: Any = None,
+    amplitude: ScalarLike | None = None,
     ax: "Axes | None" = None,
-) -> "Axes":
+) -> Axes:
     """One slave's modal displacement over one master's displacement and velocity.
 
     The other masters are at rest. This is a surface, or filled contours if `ax` is not 3D.
@@ -71,7 +70,7 @@ def manifold(
     limit = heights[place] * amplitude**2 or 1
 
     name = f"mode {manifold.slaves[place] + 1}"
-    if manifold.first_ritz is not None and manifold.slaves[place] >= manifold.first_ritz:
+    if is_ritz_label(manifold.slaves[place], manifold.first_ritz):
         name = f"slave at frequency {float(manifold.slave_frequencies[place]):.5g}"
     number, vertical = manifold.masters[own] + 1, f"{name.capitalize()} displacement"
     drawn: Any = axes(ax, projection="3d")

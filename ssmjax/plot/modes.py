@@ -1,7 +1,7 @@
 """Mode shapes, on a beam, a panel or a solid, or over the DOFs of any other system."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -9,77 +9,66 @@ from jaxtyping import Float
 from ssmjax.errors import InputError
 from ssmjax.fem import BeamNodes, PanelNodes, SolidNodes
 from ssmjax.modal import ModalBasis, ReducedModel, modal_basis
-from ssmjax.numerics import mode_indices
+from ssmjax.numerics import IndicesLike, mode_indices
 from ssmjax.plot.axes import (
     BLUE,
     DIVERGING,
-    FREQUENCY_UNIT,
     ORANGE,
+    Axes,
+    Unit,
     axes,
+    frequency_unit,
     require_drawable,
     require_single,
 )
+from ssmjax.plot.curves import Style
 from ssmjax.plot.fields import beam_field, panel_field
 from ssmjax.plot.surface import draw_surface
 from ssmjax.selection import Selection
 from ssmjax.system import System
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _DEFAULT_COUNT = 4
 _MOST = 36
 
+Source = System | ModalBasis | ReducedModel
+Holder = ModalBasis | ReducedModel | Selection
+
 
 class _Mode(NamedTuple):
+    """A vector to draw. `rate` is its frequency as text."""
+
     name: str
-    frequency: float
+    rate: str
     shape: Float[np.ndarray, " n"]
-    hertz: bool = False
-
-    @property
-    def rate(self) -> str:
-        return f"f = {self.frequency / math.tau:.5g}" if self.hertz else f"ω = {self.frequency:.5g}"
-
-    @property
-    def caption(self) -> str:
-        unit = "f in Hz" if self.hertz else f"ω in {FREQUENCY_UNIT}"
-        return f"Mode numbers from 1, frequencies {unit}"
 
 
-def _held_by(holder: Any) -> dict[int, _Mode]:
-    """The modes of a basis, a reduced model or a selection with vectors, by index or label."""
-    labels = holder.labels if isinstance(holder, ModalBasis) else holder.modes
-    frequencies = np.asarray(getattr(holder, "selected_frequencies", holder.frequencies))
-    require_single(frequencies.ndim > 1, "modes")
-    shapes = np.asarray(holder.shapes)
-    names = (f"Mode {k + 1}" if k < len(shapes) else "Ritz vector" for k in labels)
-    return dict(zip(labels, map(_Mode, names, frequencies, shapes.T), strict=True))
+def _held_by(holder: Holder, unit: Unit) -> dict[int, _Mode]:
+    """The vectors of a basis, a reduced model or a selection, by their labels."""
+    require_single(holder.frequencies.ndim > 1, "modes")
+    held = holder.subspace
+    names = ("Ritz vector" if held.is_ritz(k) else f"Mode {k + 1}" for k in held.labels)
+    rates = (f"{unit.symbol} = {rate / unit.size:.5g}" for rate in np.asarray(held.frequencies))
+    return dict(zip(held.labels, map(_Mode, names, rates, np.asarray(held.shapes).T), strict=True))
 
 
-def _chosen(source: Any, modes: Any) -> list[_Mode]:
+def _chosen(source: Source, modes: Holder | IndicesLike | None, unit: Unit) -> list[_Mode]:
     size = source.size if isinstance(source, System) else source.shapes.shape[-2]
     if isinstance(modes, Selection) and modes.shapes is None:
         modes = modes.modes
-    if isinstance(modes, Selection | ReducedModel | ModalBasis):
-        held = _held_by(modes)
-        modes = list(held)
+    if isinstance(modes, Holder):
+        held = _held_by(modes, unit)
+        labels = tuple(held)
     else:
-        if modes is not None:
-            modes = mode_indices(modes, size, "modes")
+        labels = () if modes is None else mode_indices(modes, size, "modes")
         if isinstance(source, System):
-            count = min(size, _DEFAULT_COUNT) if modes is None else max(modes) + 1
-            source = modal_basis(source, count)
-        held = _held_by(source)
-        if modes is None:
-            modes = list(held)[: _DEFAULT_COUNT if isinstance(source, ModalBasis) else None]
-    if missing := [mode for mode in modes if mode not in held]:
+            source = modal_basis(source, max(labels, default=min(size, _DEFAULT_COUNT) - 1) + 1)
+        held = _held_by(source, unit)
+        labels = labels or tuple(held)[: _DEFAULT_COUNT if isinstance(source, ModalBasis) else None]
+    if missing := [label for label in labels if label not in held]:
         raise InputError(f"It does not hold the mode indices {missing}. Pass the system instead.")
-    if len(modes) > _MOST:
-        raise InputError(
-            f"{len(modes)} modes do not fit in one plot. Draw at most {_MOST} in each."
-        )
-    chosen = [held[mode] for mode in modes]
+    if (count := len(labels)) > _MOST:
+        raise InputError(f"{count} modes do not fit in one plot. Draw at most {_MOST} in each.")
+    chosen = [held[label] for label in labels]
     if len(chosen[0].shape) != size:
         raise InputError(
             f"These modes have {len(chosen[0].shape)} DOFs, but the system has {size}. Pass the "
@@ -90,7 +79,7 @@ def _chosen(source: Any, modes: Any) -> list[_Mode]:
     return chosen
 
 
-def _stack(ax: "Axes", modes: list[_Mode], beam: BeamNodes | None) -> None:
+def _stack(ax: Axes, modes: list[_Mode], beam: BeamNodes | None) -> None:
     """One row for each mode, the first at the top."""
     for row, mode in enumerate(modes):
         ax.axhline(-row, color="0.85", linewidth=0.8, zorder=1)
@@ -105,8 +94,8 @@ def _stack(ax: "Axes", modes: list[_Mode], beam: BeamNodes | None) -> None:
     names = [f"{mode.name}\n{mode.rate}" for mode in modes]
     ax.set_yticks(-np.arange(len(modes)), names)
     ax.set(xlabel="DOF index (from 0)" if beam is None else "x", ylabel="Mode shape")
+    ax.set_title("")
     ax.set_ylim(0.4 - len(modes), 0.6)
-    ax.set_title(modes[0].caption, fontsize="medium")
     if beam is None:
         ax.locator_params(axis="x", integer=True)
     else:
@@ -114,7 +103,7 @@ def _stack(ax: "Axes", modes: list[_Mode], beam: BeamNodes | None) -> None:
         ax.legend(frameon=False, ncols=2, loc="upper center")
 
 
-def _plan_view(ax: "Axes", mode: _Mode, panel: PanelNodes) -> Any:
+def _plan_view(ax: Axes, mode: _Mode, panel: PanelNodes) -> Any:
     """Colour for the transverse motion, and arrows where there is in-plane motion to see."""
     x, y, field = panel_field(panel, mode.shape)
     u, v, w = field / np.linalg.norm(field, axis=0).max()
@@ -128,7 +117,7 @@ def _plan_view(ax: "Axes", mode: _Mode, panel: PanelNodes) -> Any:
             for count, side in zip(counts, (y, x), strict=True)
         )
         arrows = (part[np.ix_(rows, columns)] for part in (u, v))
-        look: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
+        look: Style = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
         ax.quiver(x[columns], y[rows], *arrows, scale=1 / spacing, **look)
     ax.set(aspect="equal", xlim=x[[0, -1]], ylim=y[[0, -1]])
     return colours
@@ -136,7 +125,7 @@ def _plan_view(ax: "Axes", mode: _Mode, panel: PanelNodes) -> Any:
 
 def _tiles(
     ax: "Axes | None", modes: list[_Mode], aspect: float, projection: str | None = None
-) -> tuple["Axes", list["Axes"], int]:
+) -> tuple[Axes, list[Axes], int]:
     """One axes, a titled child of it for each mode, and the number of their columns."""
     columns = math.ceil(math.sqrt(len(modes)))
     rows = math.ceil(len(modes) / columns)
@@ -145,10 +134,10 @@ def _tiles(
     ax = axes(ax, size, projection if len(modes) == 1 else None)
     titles = [f"{mode.name}: {mode.rate}" for mode in modes]
     if len(modes) == 1 and ax.name == (projection or "rectilinear"):
-        ax.set_title(f"{modes[0].caption}\n{titles[0]}", fontsize="medium")
+        ax.set_title(titles[0])
         return ax, [ax], 1
     ax.set_axis_off()
-    ax.set_title(modes[0].caption, fontsize="medium")
+    ax.set_title("")
     tiles = []
     for place, title in enumerate(titles):
         row, column = divmod(place, columns)
@@ -158,7 +147,7 @@ def _tiles(
     return ax, tiles, columns
 
 
-def _panel(ax: "Axes | None", modes: list[_Mode], panel: PanelNodes) -> "Axes":
+def _panel(ax: "Axes | None", modes: list[_Mode], panel: PanelNodes) -> Axes:
     length, width = np.asarray(panel.coordinates)[-1, -1, :2]
     ax, tiles, columns = _tiles(ax, modes, width / length)
     for place, (tile, mode) in enumerate(zip(tiles, modes, strict=True)):
@@ -171,7 +160,7 @@ def _panel(ax: "Axes | None", modes: list[_Mode], panel: PanelNodes) -> "Axes":
     return ax
 
 
-def _solid(ax: "Axes | None", modes: list[_Mode], solid: SolidNodes) -> "Axes":
+def _solid(ax: "Axes | None", modes: list[_Mode], solid: SolidNodes) -> Axes:
     ax, tiles, _ = _tiles(ax, modes, 1.0, "3d")
     faces = solid.surface()
     for tile, mode in zip(tiles, modes, strict=True):
@@ -181,8 +170,12 @@ def _solid(ax: "Axes | None", modes: list[_Mode], solid: SolidNodes) -> "Axes":
 
 
 def modes(
-    system: Any, modes: Any = None, *, ax: "Axes | None" = None, hertz: bool = False
-) -> "Axes":
+    system: Source,
+    modes: Holder | IndicesLike | None = None,
+    *,
+    ax: "Axes | None" = None,
+    hertz: bool = False,
+) -> Axes:
     """Mode shapes, each scaled to its largest motion.
 
     A beam shows its transverse and axial motion, a panel a plan view of each mode, and a solid its
@@ -201,12 +194,16 @@ def modes(
     require_drawable(system, (System, ModalBasis, ReducedModel), "modes")
     if isinstance(system, System):
         require_single(system.mass.ndim > 2, "modes")
-    chosen = [mode._replace(hertz=hertz) for mode in _chosen(system, modes)]
-    mesh = getattr(getattr(system, "force", None), "mesh", None)
+    unit = frequency_unit(hertz)
+    chosen = _chosen(system, modes, unit)
+    mesh = system.force.mesh if isinstance(system, System) else None
     if isinstance(mesh, SolidNodes):
-        return _solid(ax, chosen, mesh)
-    if isinstance(mesh, PanelNodes):
-        return _panel(ax, chosen, mesh)
-    ax = axes(ax, (6.4, max(3.2, 1.2 + 0.6 * len(chosen))))
-    _stack(ax, chosen, mesh if isinstance(mesh, BeamNodes) else None)
+        ax = _solid(ax, chosen, mesh)
+    elif isinstance(mesh, PanelNodes):
+        ax = _panel(ax, chosen, mesh)
+    else:
+        ax = axes(ax, (6.4, max(3.2, 1.2 + 0.6 * len(chosen))))
+        _stack(ax, chosen, mesh if isinstance(mesh, BeamNodes) else None)
+    caption = f"Mode numbers from 1, frequencies {unit.symbol} in {unit.name}"
+    ax.set_title(f"{caption}\n{ax.get_title()}".strip(), fontsize="medium")
     return ax

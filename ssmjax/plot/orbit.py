@@ -1,18 +1,15 @@
 """One DOF's motion over a periodic orbit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.numerics import real_array, whole_number
-from ssmjax.plot.axes import axes
-from ssmjax.plot.curves import add_curve, add_legend, dashes, labelled, subjects
+from ssmjax.numerics import RealLike, real_array, whole_number
+from ssmjax.plot.axes import Axes, axes
+from ssmjax.plot.curves import Several, add_curve, add_legend, dashes, labelled, subjects
 from ssmjax.response import Orbit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _busiest_dof(orbit: Orbit) -> int:
@@ -24,14 +21,14 @@ def _busiest_dof(orbit: Orbit) -> int:
 
 
 def orbit(
-    orbit: Any,
-    dof: Any = None,
+    orbit: Several[Orbit],
+    dof: RealLike | None = None,
     *,
     portrait: bool = False,
-    label: Any = None,
+    label: object = None,
     ax: "Axes | None" = None,
     **style: Any,
-) -> "Axes":
+) -> Axes:
     """One DOF's displacement over a period. An unstable orbit is dashed.
 
     Args:
@@ -46,38 +43,40 @@ def orbit(
     >>> orbit(sj.periodic_orbit(sj.models.three_mass(), sj.Forcing(0.02, 1.5))).get_ylabel()
     'Displacement of DOF index 0'
     """
-    orbits = labelled(orbit, label, Orbit, lambda one: one.rms.shape, "orbit")
+    orbits = labelled(orbit, label, Orbit, "orbit")
     if not all(one.converged for one, _ in orbits):
         raise InputError(
             "An orbit did not converge, so there is nothing to draw. Leave out those whose "
             "`converged` is false."
         )
     size = min(len(one.shapes) for one, _ in orbits)
-    weights = np.asarray(real_array(dof, "dof")) if np.ndim(dof) else None
-    if weights is not None and any(weights.shape != one.shapes.shape[:1] for one, _ in orbits):
-        raise InputError(f"dof has shape {weights.shape}. Pass an index, or a vector of {size}.")
-    if weights is None and dof is not None and whole_number(dof, "dof", 0) >= size:
+    weights, index = None, None
+    if dof is not None and np.asarray(dof).ndim:
+        weights = np.asarray(real_array(dof, "dof"))
+        if {one.shapes.shape[:1] for one, _ in orbits} != {shape := weights.shape}:
+            raise InputError(f"dof has shape {shape}. Pass an index, or a vector of {size}.")
+    elif dof is not None and (index := whole_number(dof, "dof", 0)) >= size:
         raise InputError(f"dof is {dof}. Indices start at 0, so choose from 0 to {size - 1}.")
     ax = axes(ax)
-    earlier = {subject for subject in subjects(ax) if isinstance(subject, int)}
     if dof is None:
-        dof = min(earlier) if len(earlier) == 1 and min(earlier) < size else None
-    dof = _busiest_dof(orbits[0][0]) if dof is None else int(dof) if weights is None else "vector"
+        earlier = {subject for subject in subjects(ax) if isinstance(subject, int)}
+        is_settled = len(earlier) == 1 and min(earlier) < size
+        index = min(earlier) if is_settled else _busiest_dof(orbits[0][0])
 
     keys = {}
     for one, name in orbits:
         # With one row of the shapes, a large mesh costs no more than a small one.
         shapes = np.asarray(one.shapes)
-        row = shapes[dof] if weights is None else weights @ shapes
+        row = shapes[index] if weights is None else weights @ shapes
         alone = eqx.tree_at(lambda o: o.shapes, one, row[None].astype(shapes.dtype))
         t = np.linspace(0, float(one.period), 1025)
         q = np.asarray(alone.displacement(t))[:, 0]
-        x, y = (q, np.asarray(alone.velocity(t))[:, 0]) if portrait else (t, q)
-        line = add_curve(ax, dof, name, x, y, style)
+        xy = (q, np.asarray(alone.velocity(t))[:, 0]) if portrait else (t, q)
+        line = add_curve(ax, "vector" if index is None else index, name, xy, style)
         if not one.stable:
             line.set(**dashes(line.get_linewidth()))
             keys["unstable"] = dashes()
-    whose = f" of DOF index {dof}" if weights is None and set(subjects(ax)) == {dof} else ""
+    whose = f" of DOF index {index}" if set(subjects(ax)) == {index} else ""
     names = ["Time", f"Displacement{whose}", f"Velocity{whose}"][int(portrait) :]
     ax.set(xlabel=names[0], ylabel=names[1])
     add_legend(ax, keys)

@@ -1,29 +1,27 @@
 """Response curves and backbones, and their phase."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ssmjax.errors import InputError
-from ssmjax.plot.axes import FREQUENCY_UNIT, axes
-from ssmjax.plot.curves import add_curve, add_legend, dashes, labelled, subjects
+from ssmjax.numerics import AnyArray, RealLike
+from ssmjax.plot.axes import Axes, axes, frequency_unit
+from ssmjax.plot.curves import Several, Style, add_curve, add_legend, dashes, labelled, subjects
 from ssmjax.response import Branch, event_names, observe
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MARKERS = {"fold": "o", "period_doubling": "s", "torus": "^", "branch_point": "D"}
-_HOLLOW: dict[str, Any] = {"markersize": 5, "markerfacecolor": "white", "linestyle": ""}
+_HOLLOW: Style = {"markersize": 5, "markerfacecolor": "white", "linestyle": ""}
 _RMS, _PEAK, _PHASE = "Response (mass-weighted rms)", "Peak of the output", "Phase lag (rad)"
 
 
 def _abscissa(branch: Branch, hertz: bool) -> tuple[str, Float[np.ndarray, " points"]]:
     if branch.swept == "amplitude":
         return "Forcing amplitude", np.asarray(branch.amplitude)
-    unit, scale = ("Hz", 2 * np.pi) if hertz else (FREQUENCY_UNIT, 1)
-    return f"Frequency ({unit})", np.asarray(branch.frequency) / scale
+    unit = frequency_unit(hertz)
+    return f"Frequency ({unit.name})", np.asarray(branch.frequency) / unit.size
 
 
 def _runs(
@@ -37,14 +35,9 @@ def _runs(
 
 
 def _draw(
-    ax: "Axes",
-    branch: Branch,
-    points: Float[np.ndarray, "points 2"],
-    names: tuple[str, str],
-    label: Any,
-    style: dict[str, Any],
-) -> dict[str, Any]:
-    """Returns the keys that the legend needs for it."""
+    ax: Axes, branch: Branch, points: np.ndarray, names: tuple, label: object, style: Style
+) -> dict[str, Style]:
+    """Draw one branch through its points, and return the keys that the legend needs for it."""
     piece = np.asarray(branch.piece)
     joined = (piece[:-1] == piece[1:]) & np.asarray(branch.mask)[1:]
     # A bifurcation is a point of the branch and is not stable, yet stable orbits lead up to it.
@@ -52,43 +45,42 @@ def _draw(
     stable = stable[:-1] | stable[1:]
     if not branch.complete:
         label = "incomplete" if label is None else f"{label} (incomplete)"
-    x, y = _runs(points, joined & stable)
-    solid = add_curve(ax, names, label, x, y, style)
-    shared = {"color": solid.get_color(), "alpha": solid.get_alpha(), "zorder": solid.zorder}
+    solid = add_curve(ax, names, label, _runs(points, joined & stable), style)
+    shared: Style = {"color": solid.get_color(), "alpha": solid.get_alpha(), "zorder": solid.zorder}
 
-    keys: dict[str, Any] = {}
+    keys = {}
     if np.any(joined & ~stable):
         keys["unstable"] = dashes()
-        x, y = _runs(points, joined & ~stable)
         width = solid.get_linewidth()
-        ax.plot(x, y, linewidth=width, **shared, **dashes(width))
+        ax.plot(*_runs(points, joined & ~stable), linewidth=width, **shared, **dashes(width))
     kinds = np.array(event_names(branch), str)
     for kind, marker in _MARKERS.items():
         if len(places := points[np.asarray(branch.mask)][kinds == kind]):
             look = keys[kind.replace("_", " ")] = _HOLLOW | {"marker": marker}
-            ax.plot(*np.transpose(places), **shared | {"zorder": solid.zorder + 0.4}, **look)
+            ax.plot(*np.transpose(places), **shared, **look)[0].zorder += 0.4
     return keys
 
 
 def _curves(
-    branches: list[tuple[Branch, Any]],
+    branches: list[tuple[Branch, object]],
     ordinate: str,
-    heights: Callable[[Branch], Any],
+    heights: Callable[[Branch], AnyArray],
     hertz: bool,
     ax: "Axes | None",
-    style: dict[str, Any],
-) -> "Axes":
+    style: Style,
+) -> Axes:
+    """Draw the `heights` of each branch over what it sweeps."""
     # A bad output leaves no empty figure behind.
     curves = [(*_abscissa(one, hertz), heights(one)) for one, _ in branches]
     ax = axes(ax)
-    names, *others = {(abscissa, ordinate) for abscissa, _, _ in curves} | set(subjects(ax))
-    if others:
+    names = curves[0][0], ordinate
+    if {(abscissa, ordinate) for abscissa, _, _ in curves} | set(subjects(ax)) != {names}:
         raise InputError(
             "These curves do not share their axes: they mix frequency and amplitude, rad and Hz, "
             "or rms, peak and phase. Draw each kind on its own `ax=`, and pass `hertz=` and "
             "`output=` to every call or to none."
         )
-    keys: dict[str, Any] = {}
+    keys: dict[str, Style] = {}
     for (one, label), (_, x, y) in zip(branches, curves, strict=True):
         keys |= _draw(ax, one, np.stack([x, y], axis=1), names, label, style)
     ax.set(xlabel=names[0], ylabel=names[1])
@@ -97,14 +89,14 @@ def _curves(
 
 
 def response(
-    branch: Any,
+    branch: Several[Branch],
     *,
-    output: Any = None,
+    output: RealLike | None = None,
     hertz: bool = False,
-    label: Any = None,
+    label: object = None,
     ax: "Axes | None" = None,
     **style: Any,
-) -> "Axes":
+) -> Axes:
     """The rms or an output's peak along a branch, over the frequency or the forcing's amplitude.
 
     Unstable parts are dashed, and each kind of bifurcation has its own marker. A further call on
@@ -122,21 +114,21 @@ def response(
     >>> response(branch, output=0, hertz=True).get_xlabel()
     'Frequency (Hz)'
     """
-    branches = labelled(branch, label, Branch, lambda b: b.piece.shape[:-1], "response")
+    branches = labelled(branch, label, Branch, "response")
     if output is None:
         return _curves(branches, _RMS, lambda one: one.rms, hertz, ax, style)
     return _curves(branches, _PEAK, lambda one: observe(one, output).peak, hertz, ax, style)
 
 
 def phase(
-    branch: Any,
-    output: Any,
+    branch: Several[Branch],
+    output: RealLike,
     *,
     hertz: bool = False,
-    label: Any = None,
+    label: object = None,
     ax: "Axes | None" = None,
     **style: Any,
-) -> "Axes":
+) -> Axes:
     """How far an output's first harmonic lags behind `cos`, in radians, along a branch.
 
     The lag runs on past a whole turn, so that the curve has no jump. The arguments are those of
@@ -155,5 +147,4 @@ def phase(
             values[along] = np.unwrap(values[along])
         return values
 
-    branches = labelled(branch, label, Branch, lambda b: b.piece.shape[:-1], "phase")
-    return _curves(branches, _PHASE, lags, hertz, ax, style)
+    return _curves(labelled(branch, label, Branch, "phase"), _PHASE, lags, hertz, ax, style)

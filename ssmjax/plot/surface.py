@@ -1,11 +1,15 @@
 """A solid's deformed surface."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from ssmjax.fem import SolidNodes
+from ssmjax.numerics import on_device
+
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D, art3d
 
 # The largest motion is drawn as this part of the body's diagonal.
 _SCALE = 0.12
@@ -13,11 +17,13 @@ _SCALE = 0.12
 _MOST_OUTLINED = 4000
 
 
-def draw_surface(ax: Any, solid: SolidNodes, faces: np.ndarray, q: Float[np.ndarray, " n"]) -> Any:
+def draw_surface(
+    ax: "Axes3D", solid: SolidNodes, faces: np.ndarray, q: Float[np.ndarray, " n"]
+) -> "art3d.Poly3DCollection":
     """Draw on 3D axes, coloured by the size of the motion from 0 to 1."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    rest, motion = np.asarray(solid.coordinates), np.append(q, 0)[np.asarray(solid.translations)]
+    rest, motion = np.asarray(solid.coordinates), np.array(solid.displacements(on_device(q)))
     motion /= np.linalg.norm(motion, axis=1).max()
     diagonal = np.linalg.norm(np.ptp(rest[solid.used], axis=0))
     polygons = (rest + _SCALE * diagonal * motion)[faces]

@@ -1,7 +1,7 @@
 """`System`, the loads on it, and their checks."""
 
+from ssmjax.system.exports import supports
 from ssmjax.system.exports.labelled import (
-    Alignment,
     LabelledMatrix,
     align,
     alignment,
@@ -11,7 +11,6 @@ from ssmjax.system.exports.labelled import (
     labelled,
 )
 from ssmjax.system.exports.origin import Origin, name_rows
-from ssmjax.system.exports.supports import ALONE, CLEARED, MARKED, MULTIPLIERS, PENALTY, UNIT
 from ssmjax.system.forcing import (
     MAX_HARMONICS,
     Forcing,

@@ -53,6 +53,17 @@ def test_a_force_that_is_no_polynomial(x64):
     np.testing.assert_allclose(force, 2 * entry * (np.sin(entry) - entry + entry**3), rtol=1e-6)
 
 
+def test_a_sum_of_functions_of_which_one_becomes_tensors():
+    def build():
+        force = sj.Polynomial() + (lambda q, v: 2 * q**3) + (lambda q, v: v**3)
+        return sj.System([[1.0]], [[1.0]], force=force)
+
+    model = sj.project_float32(build, [0])
+    force = model.force(np.float32([2.0]), np.float32([3.0]))
+    assert force.dtype == np.float32
+    np.testing.assert_allclose(force, [2 * 2**3 + 3**3], rtol=1e-6)
+
+
 def test_bad_input(three_mass):
     assert dtypes(sj.project_float32(three_mass, [0, 2])) == {"float32"}
     with pytest.raises(sj.InputError, match="already lost"):

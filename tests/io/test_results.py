@@ -12,8 +12,8 @@ import scipy.io
 import ssmjax as sj
 from ssmjax import InputError, io
 from ssmjax.continuation.curve import Point, Status
+from ssmjax.forces import ProjectedForce
 from ssmjax.io.results import stored_branch, stored_results
-from ssmjax.modal.reduced_model import ProjectedForce
 from ssmjax.reduction.reduction import Change, Reduction
 from ssmjax.response import Equations, Problem
 from ssmjax.response.methods.modal_equations import forced_equations
@@ -164,6 +164,48 @@ def test_a_branch_of_a_python_function_needs_its_model_for_orbits(tmp_path):
     for wrong in (system(1.01), sj.models.three_mass(), "model"):
         with pytest.raises(InputError, match="does not have the force"):
             io.load(tmp_path / "result.npz", model=wrong)
+
+
+def with_force(force):
+    return sj.System([[1.0]], [[1.0]], [[0.05]], force, [1.0])
+
+
+def beyond_tensors(kind):
+    """A spring `q^3` with a damper `0.1 v^3`, for which the saved tensors have no place."""
+    if kind == "sum":
+        return with_force(sj.Polynomial(cubic=[[[[1.0]]]]) + (lambda q, v: 0.1 * v**3))
+    cubic = np.zeros((1, 2, 2, 2))
+    cubic[0, 0, 0, 0], cubic[0, 1, 1, 1] = 1.0, 0.1
+    return with_force(sj.Polynomial(np.zeros((1, 2, 2)), cubic))
+
+
+@pytest.mark.parametrize("kind", ["velocities", "sum"])
+def test_a_model_with_more_than_tensors_is_refused(tmp_path, kind):
+    model = sj.project(beyond_tensors(kind), [0])
+    story = {"accuracy": 0.01, "accurate": True, "changes": (), "message": ""}
+    for value in (model, Reduction(**vars(model), error_estimate=jnp.array(0.0), **story)):
+        with pytest.raises(InputError, match="a term in the velocity"):
+            io.save(tmp_path / "model.npz", value)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_sum_of_cubic_terms_is_saved_with_all_of_them(tmp_path):
+    system = with_force(sj.Polynomial(quadratic=[[[5.0]]]) + (lambda q, v: 3 * q**3))
+    loaded = again(tmp_path, sj.project(system, [0]))
+    np.testing.assert_allclose(loaded.force(jnp.array([2.0])), [5 * 2**2 + 3 * 2**3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["sum"])
+def test_a_branch_with_more_than_tensors_needs_its_model_for_orbits(tmp_path, kind):
+    model = sj.project(beyond_tensors(kind), [0])
+    branch = sj.forced_response(model, FORCING)
+    with pytest.raises(InputError, match=r"io.load\(path, model="):
+        again(tmp_path, branch).peak()
+    loaded = again(tmp_path, branch, model=model)
+    np.testing.assert_allclose(loaded.peak().rms, branch.peak().rms, rtol=1e-10)
+    with pytest.raises(InputError, match="does not have the force"):
+        again(tmp_path, branch, model=with_force(sj.Polynomial(cubic=[[[[1.0]]]])))
 
 
 def test_a_branch_exports_to_csv_and_matlab(tmp_path, branch):

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.io.files import decoding, optional_module, require_within_limits, truncated
-from ssmjax.io.variables import Variable, Variables
+from ssmjax.io.files import decoding, garbled, optional_module, require_within_limits, truncated
+from ssmjax.io.variables import Variable, Variables, held
 from ssmjax.system import labelled
 
 # The items of the second header, from 1 as ANSYS numbers them. A pair is a low and a high word.
@@ -33,7 +33,7 @@ _ITEMS = {
     "end": (23, 24),
 }
 _EXPORT = "Write its matrices with *EXPORT or HBMAT instead."
-_DAMAGED = "it is truncated or damaged (its records do not fit together). Export or copy it again."
+_DAMAGED = "its records do not fit together"
 
 
 def is_ansys(start: bytes) -> bool:
@@ -41,6 +41,8 @@ def is_ansys(start: bytes) -> bool:
 
 
 class _Records:
+    """The file as words of 4 bytes, in which each record is found by the place of its first."""
+
     def __init__(self, path: Path):
         self.words = np.memmap(path, "<i4", "r", shape=path.stat().st_size // 4).view(np.ndarray)
 
@@ -49,7 +51,7 @@ class _Records:
         for _ in range(count):
             end = place + 2 + int(self.words[place]) if 0 < place + 1 < len(self.words) else -1
             if not place + 2 <= end < len(self.words) or self.words[end] != self.words[place]:
-                raise InputError(_DAMAGED)
+                raise garbled(_DAMAGED)
             place = end + 1
         return place
 
@@ -65,7 +67,7 @@ class _Records:
                 raise InputError(f"its matrices are complex, compressed or damaged. {_EXPORT}")
             place, terms = place + 3 * len(columns) + 6, terms - len(columns)
         if terms < 0:
-            raise InputError(_DAMAGED)
+            raise garbled(_DAMAGED)
 
 
 def _checked_header(path: Path) -> dict[str, int]:
@@ -111,17 +113,13 @@ def ansys_variables(path: Path) -> Variables:
         nodes = file.read_record(records.after(0, 3))
         counts, directions = (file.read_record(records.after(header["dofs"], k)) for k in (0, 1))
         if not (len(nodes) == len(counts) and counts.sum() == len(directions) == size):
-            raise InputError(_DAMAGED)
+            raise garbled(_DAMAGED)
         # A fixed DOF has its direction negated.
         labels = np.stack([np.repeat(nodes, counts), np.abs(directions)], axis=1).astype(np.int64)
         _, stiffness, mass = file.load_km()
         load = np.asarray(file.load_vector, float).reshape(size, 1)
-    parts = {"K": stiffness, "M": mass, "f": load if load.any() else None}
-    variables = {
-        name: Variable(part.shape, "numbers", lambda part=part: labelled(part, labels))  # type: ignore[misc]
-        for name, part in parts.items()
-        if part is not None
-    }
+        parts = {"K": stiffness, "M": mass, "f": load if load.any() else None}
+        variables = {name: held(labelled(x, labels)) for name, x in parts.items() if x is not None}
     if header["damping terms"]:
         variables["C"] = Variable((size, size), "damping matrix that only *EXPORT gives")
     return variables

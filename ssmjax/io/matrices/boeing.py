@@ -3,6 +3,7 @@
 SciPy's reader takes only unsymmetric matrices, and a structure's are symmetric.
 """
 
+import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ssmjax.errors import InputError
-from ssmjax.io.files import require_within_limits, truncated
+from ssmjax.io.files import garbled, require_within_limits, truncated
 from ssmjax.io.matrices.symmetry import mirrored
 from ssmjax.io.text import open_text
 from ssmjax.system import LabelledMatrix, labelled
@@ -65,19 +66,15 @@ def _section(lines: Iterator[str], form: tuple[str, ...], count: int, what: str)
 
 def _numbers(fields: list[str], scale: int, what: str) -> np.ndarray:
     texts = " ".join(fields).upper().replace("D", "E").split()
-    try:
-        if scale == 0 or all("E" in text for text in texts):
+    if scale == 0 or all("E" in text for text in texts):
+        with contextlib.suppress(ValueError):
             return np.array(texts, float)
-    except ValueError:
-        pass
+    texts = [_BARE_EXPONENT.sub("E", text) for text in texts]
     try:
-        texts = [_BARE_EXPONENT.sub("E", text) for text in texts]
         # A scale factor shifts only the numbers that have no exponent.
         return np.array(texts, float) / [1 if "E" in text else 10.0**scale for text in texts]
     except ValueError as error:
-        raise InputError(
-            f"its {what} are truncated or damaged ({str(error)[-60:]}). Export it again."
-        ) from None
+        raise garbled(f"in its {what}: {str(error)[-60:]}") from None
 
 
 def read_boeing(path: Path, header: re.Match[str]) -> LabelledMatrix:
@@ -104,9 +101,8 @@ def read_boeing(path: Path, header: re.Match[str]) -> LabelledMatrix:
         values = _section(lines, formats[2], count, "values")
     ordered = starts[0] == 0 and starts[-1] == count and np.all(np.diff(starts) >= 0)
     whole = not np.any(starts % 1) and not np.any(places % 1)
-    if not (
-        ordered and whole and np.all((places >= 0) & (places < rows)) and np.isfinite(values).all()
-    ):
+    inside = np.all((places >= 0) & (places < rows))
+    if not (ordered and whole and inside and np.isfinite(values).all()):
         raise InputError("its pointers, rows or values are out of range. Export it again.")
     entries = values, places.astype(np.int64), starts.astype(np.int64)
     matrix = scipy.sparse.csc_array(entries, shape=(rows, columns)).tocoo()

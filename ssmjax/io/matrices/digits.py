@@ -30,10 +30,9 @@ def rounded_digits(values: Float[np.ndarray, " k"], shown: int | None, is_text: 
     filled = sum(len(digits) >= longest - 2 and "0000" not in digits for digits in mantissas)
     cut = 2 * filled > len(sample) and longest >= 6
     single = sample.astype(np.float32)
-    if (
-        np.all(sample == single)
-        and np.count_nonzero(single.view(np.int32) % 8) > len(sample) / 2 > 1
-    ):
+    # Exact numbers fit float32 too, but they leave its last bits empty.
+    use_last_bits = np.count_nonzero(single.view(np.int32) % 8) > len(sample) / 2 > 1
+    if np.all(sample == single) and use_last_bits:
         return 7
     # A few short numbers may well be exact. Many of one length are not, however they are stored.
     found = longest if cut and (filled >= 10 or (is_text and shown is None)) else shown

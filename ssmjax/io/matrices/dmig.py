@@ -92,7 +92,7 @@ def _real(field: str) -> float:
 
 
 def _key(node: str, dof: str) -> int:
-    """As `label_keys`. A scalar point has no direction, or 0."""
+    """One label's key, as in `label_keys`. A scalar point has no direction, or 0."""
     number, direction = int(node), int(dof or 0)
     if not (0 <= number < 2**31 and 0 <= direction <= 6):
         raise ValueError(f"{node}, {dof}")
@@ -147,11 +147,8 @@ class _Entries:
         rows, columns = np.searchsorted(keys, rows), np.searchsorted(keys, columns)
         given = len(values)
         if self.form == _SYMMETRIC:  # An entry may lie on either side.
-            rows, columns, values = (
-                np.r_[rows, columns],
-                np.r_[columns, rows],
-                np.r_[values, values],
-            )
+            rows, columns = np.r_[rows, columns], np.r_[columns, rows]
+            values = np.tile(values, 2)
         places = rows * len(keys) + columns
         _, first, same = np.unique(places, return_index=True, return_inverse=True)
         if len(np.unique(places[:given])) < given or np.any(values[first][same] != values):
@@ -160,10 +157,9 @@ class _Entries:
                 "those of a symmetric matrix on one side only."
             )
         entries = values[first], (rows[first], columns[first])
+        matrix = scipy.sparse.coo_array(entries, (len(keys),) * 2)
         form = "symmetric" if self.form == _SYMMETRIC else "general"
-        result = labelled(
-            scipy.sparse.coo_array(entries, (len(keys),) * 2), key_labels(keys), form=form
-        )
+        result = labelled(matrix, key_labels(keys), form=form)
         result.digits = self.digits and max(self.digits, 4)
         return result
 
@@ -188,12 +184,9 @@ def dmig_variables(path: Path) -> Variables:
                 f"{name!r} has no header card with the form 1, 2, 6 or 9. Check that the file is "
                 "not truncated, and that its fields are in their columns."
             )
-        size = len(
-            np.union1d(entries.rows, [] if entries.form in _RECTANGULAR else entries.columns)
-        )
-        width = len(np.unique(entries.columns)) if entries.form in _RECTANGULAR else size
-        require_within_limits((size, width), len(entries.values))
-        variables[name] = Variable(
-            (size, width), "numbers", functools.partial(entries.matrix, name)
-        )
+        is_square = entries.form not in _RECTANGULAR
+        size = len(np.union1d(entries.rows, entries.columns if is_square else []))
+        shape = size, size if is_square else len(np.unique(entries.columns))
+        require_within_limits(shape, len(entries.values))
+        variables[name] = Variable(shape, "numbers", functools.partial(entries.matrix, name))
     return variables

@@ -164,6 +164,7 @@ def sibling(path: Path, name: str) -> Path | None:
 
 
 def _listed(table: Table, path: Path) -> LabelledMatrix:
+    """The matrix of a list that has one line for each entry."""
     heading, rows = table
     if rows.shape[1] not in (3, 5) or not is_whole(rows[:, :-1]):
         raise InputError(

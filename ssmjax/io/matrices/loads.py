@@ -47,6 +47,7 @@ def at_labels(labels: np.ndarray, values: np.ndarray, origin: Origin) -> Float[n
 
 
 def as_vector(load: LabelledMatrix, origin: Origin) -> np.ndarray:
+    """A load of one row or one column, put in the matrices' order if both have labels."""
     if 1 not in load.shape:
         raise InputError(f"the load has shape {load.shape}. Give it as one row or one column.")
     values = load.toarray().ravel()

@@ -18,7 +18,7 @@ import scipy.sparse
 
 from ssmjax.errors import InputError
 from ssmjax.io.files import decoding, require_within_limits, truncated
-from ssmjax.io.variables import Variable, Variables, held
+from ssmjax.io.variables import Numbers, Variable, Variables, held
 
 _HEADER = 128
 _COMPRESSED = 15
@@ -33,6 +33,7 @@ Named = Iterator[tuple[str, Variable]]
 
 
 def _cell(name: str, shape: tuple[int, ...], items: list[list[tuple[str, Variable]]]) -> Named:
+    """One variable for a cell array of matrices, or else the variables within its `items`."""
     members = [member for item in items for member in item]
     matrices = all(
         key.endswith("}") and variable.kind == "numbers" and len(variable.shape) == 2
@@ -123,7 +124,7 @@ def _stored(dataset: Any) -> np.ndarray:
     return value["real"] + 1j * value["imag"] if value.dtype.names else value
 
 
-def _hdf5_array(node: Any, shape: tuple[int, ...]) -> Any:
+def _hdf5_array(node: Any, shape: tuple[int, ...]) -> Numbers:
     if "MATLAB_sparse" not in node.attrs:
         return _stored(node).T  # MATLAB's first axis is HDF5's last.
     if "data" not in node:
@@ -132,7 +133,7 @@ def _hdf5_array(node: Any, shape: tuple[int, ...]) -> Any:
     return scipy.sparse.csc_array((_stored(node["data"]).ravel(), rows, starts), shape=shape)
 
 
-def _reopened(path: Path, address: str, shape: tuple[int, ...]) -> Any:
+def _reopened(path: Path, address: str, shape: tuple[int, ...]) -> Numbers:
     import h5py
 
     with h5py.File(path, "r") as file:
@@ -140,6 +141,7 @@ def _reopened(path: Path, address: str, shape: tuple[int, ...]) -> Any:
 
 
 def _hdf5_node(path: Path, name: str, node: Any, depth: int = 0, in_cell: bool = False) -> Named:
+    """The variables within one of h5py's groups or datasets."""
     import h5py
 
     kind = node.attrs.get("MATLAB_class", "double")
@@ -160,12 +162,11 @@ def _hdf5_node(path: Path, name: str, node: Any, depth: int = 0, in_cell: bool =
         ]
         yield from _cell(name, node.shape[::-1], parts)
     elif kind in _NUMERIC and (sparse or not node.dtype.hasobject):
-        shape = (
-            (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1) if sparse else node.shape[::-1]
-        )
-        require_within_limits(
-            shape, (node["data"].size if "data" in node else 0) if sparse else None
-        )
+        if sparse:
+            shape = int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1
+            require_within_limits(shape, node["data"].size if "data" in node else 0)
+        else:
+            require_within_limits(shape := node.shape[::-1])
         if in_cell:  # HDF5 finds the name of a referenced item only by searching the file.
             yield name, held(_hdf5_array(node, shape))
         else:

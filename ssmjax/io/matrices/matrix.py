@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ssmjax.io.matrices.output4 import is_binary_output4, is_text_output4, outpu
 from ssmjax.io.matrices.symmetry import lacks_last_diagonal, made_whole
 from ssmjax.io.numpy_files import npy_variables, npz_variables
 from ssmjax.io.text import text_start
-from ssmjax.io.variables import Variables, find, listing, numbers
+from ssmjax.io.variables import Numbers, Variables, find, listing, numbers
 from ssmjax.numerics import whole_number
 from ssmjax.system import LabelledMatrix, labelled
 
@@ -53,7 +52,8 @@ def named_variables(path: Path) -> Variables | None:
     return with_nastran_roles(dmig_variables(path)) if has_dmig(path, text) else None
 
 
-def as_labelled(value: Any, name: str) -> LabelledMatrix:
+def as_labelled(value: Numbers, name: str) -> LabelledMatrix:
+    """A matrix, or a vector as one column, with the digits that it seems to be rounded to."""
     if value.ndim > 2 or 0 in value.shape:
         raise InputError(f"{name} has shape {value.shape}. Save a matrix or a vector.")
     value = value if value.ndim == 2 else value.reshape((int(np.prod(value.shape)), 1))

@@ -25,6 +25,7 @@ _COMSOL = {"E": "mass", "K": "stiffness", "D": "damping", "L": "load"}
 
 
 def with_nastran_roles(variables: Variables) -> Variables:
+    """The variables, each marked with the part that Nastran means by its name."""
     # Nastran writes a matrix that a model does not have as 1 x 1.
     least = 2 if any(math.prod(v.shape) > 1 for v in variables.values()) else 1
     real = {name: v.shape for name, v in variables.items() if math.prod(v.shape) >= least}
@@ -38,19 +39,13 @@ def with_nastran_roles(variables: Variables) -> Variables:
 
 def with_comsol_roles(variables: Variables) -> Variables | None:
     """In what `mphmatrix` returns the mass is `E`, and `M` is the constraints' right-hand side."""
-
-    def is_pair(stiffness: str, mass: str) -> bool:
-        shapes = {variables[name].shape if name in variables else () for name in (stiffness, mass)}
-        return len(shapes) == 1 and len(shape := shapes.pop()) == 2 and shape[0] == shape[1] > 1
-
-    squares = [
-        n for n, v in variables.items() if len(v.shape) == 2 and v.shape[0] == v.shape[1] > 1
-    ]
+    shapes = {name: v.shape for name, v in variables.items() if len(v.shape) == 2}
+    squares = {name: rows for name, (rows, columns) in shapes.items() if rows == columns > 1}
     if any(last_name(name) in map(str.lower, _USUAL["mass"]) for name in squares):
         return None
     for ending in ("c", ""):  # The eliminated system comes first.
         starts = [n.removesuffix("K" + ending) for n in squares if n.split(".")[-1] == "K" + ending]
-        starts = [s for s in starts if is_pair(f"{s}K{ending}", f"{s}E{ending}")]
+        starts = [s for s in starts if squares[f"{s}K{ending}"] == squares.get(f"{s}E{ending}")]
         fields = _COMSOL if ending else _COMSOL | {"N": "constraints", "NF": "constraint forces"}
         roles = {start + field + ending: fields[field] for start in starts for field in fields}
         # Outside a struct, only COMSOL's other fields tell its `K` and `E` from anyone's.
@@ -91,9 +86,8 @@ def usual(variables: Variables, role: str, named: list[str], sizes: set[int] | N
     if fitting:
         cause = f"it is ambiguous: {' or '.join(fitting)} could be the {what}"
     elif named:
-        cause = f"{' or '.join(named)} is not a {what}" + (
-            f" for {max(sizes)} DOFs" if sizes else ""
-        )
+        size = f" for {max(sizes)} DOFs" if sizes else ""
+        cause = f"{' or '.join(named)} is not a {what}{size}"
     else:
         cause = f"the {what} is missing, as nothing is named {' or '.join(_USUAL[role][:2])}"
     leave = f", or pass `{role}=False`" if optional else ""

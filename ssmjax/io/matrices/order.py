@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ssmjax.errors import InputError, warn
+from ssmjax.io.files import PathLike
+from ssmjax.io.matrices.symmetry import couplings
 from ssmjax.system import LabelledMatrix
 
 # A word, or else a letter that stands apart as in K.mtx, MatK.txt, Kred and beam_k.csv.
@@ -17,6 +18,8 @@ _NAMES = (
         for role, letter in (("mass", "M"), ("stiffness", "K"))
     },
 )
+# Forces cancel if this part of the diagonal is left, as it may be in a file with five digits.
+_CANCELLED = 1e-4
 _REMEDY = "Give the mass first. If they are right as they are, pass each as `read_matrix(path)`."
 
 
@@ -37,19 +40,16 @@ def _balanced(matrix: LabelledMatrix) -> float:
     found, apart = np.zeros(len(diagonal), bool), entries.row - entries.col
     for stride in range(1, 7):
         forces = np.bincount(entries.row, entries.data * (apart % stride == 0), len(diagonal))
-        found |= np.abs(forces) < 1e-4 * diagonal
+        found |= np.abs(forces) < _CANCELLED * diagonal
     return float(found.mean())
 
 
-def require_order(
-    mass: LabelledMatrix, stiffness: LabelledMatrix, sources: tuple[Any, Any]
-) -> None:
-    """The `sources` are the names of the two files or variables."""
+def require_order(mass: LabelledMatrix, stiffness: LabelledMatrix, *sources: PathLike) -> None:
+    """Refuse a pair that is surely swapped. The `sources` name the two files or variables."""
     # What the names share, as in two_mass_K.txt and two_mass_M.txt, tells nothing.
     words = [re.split(r"(?=[_. -])", Path(source).name) for source in sources]
-    names = [
-        _named("".join(w for w in own if w not in other)) for own, other in (words, words[::-1])
-    ]
+    shared = set(words[0]) & set(words[1])
+    names = [_named("".join(word for word in own if word not in shared)) for own in words]
     if names == ["mass", "stiffness"] or mass.shape[0] != mass.shape[1]:
         return
     swapped = f"The mass {sources[0]} and the stiffness {sources[1]} seem to be in the wrong order"
@@ -62,8 +62,7 @@ def require_order(
             f"stiffness has. {_REMEDY}"
         )
     # Springs couple DOFs with the opposite sign to their diagonal, and inertia with the same.
-    couplings = mass.count_nonzero() - np.count_nonzero(mass.diagonal())
-    if 0 < couplings == np.sum(mass.data < 0) and not np.any(stiffness.data < 0):
+    if 0 < couplings(mass) == np.sum(mass.data < 0) and not np.any(stiffness.data < 0):
         warn(f"{swapped}: only the mass couples its DOFs as springs do. {_REMEDY}")
     elif names[0] == "stiffness" or names[1] == "mass":
         warn(f"{swapped}, by the name of one. {_REMEDY}")

@@ -5,11 +5,10 @@ import struct
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
 
 from ssmjax.io.files import decoding, optional_module, require_within_limits
 from ssmjax.io.text import open_text
-from ssmjax.io.variables import Variables, held
+from ssmjax.io.variables import Sparse, Variables, held
 
 # Columns, rows, form and type, then the matrix's name and the format of its numbers.
 _TEXT = re.compile(r"\s*[ \d]{0,15}\d[ \d-]{7,15}\d {6}[ \d]\d {7}[1-4][^\n]*\n *\d+ +\d+ +\d+ *\n")
@@ -26,7 +25,7 @@ def is_text_output4(start: str) -> bool:
     return bool(_TEXT.match(start[:400]) or _TEXT_CUT.match(start[:400]))
 
 
-def _load(path: Path) -> tuple[list[str], list[Any]]:
+def _load(path: Path) -> tuple[list[str], list[Sparse]]:
     op4 = optional_module("pyyeti.nastran.op4", "nastran", "Nastran's OUTPUT4")
     with decoding(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Output4 file has matrix name")

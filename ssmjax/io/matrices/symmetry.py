@@ -10,6 +10,11 @@ from ssmjax.system import LabelledMatrix, labelled
 _FIVE_DIGITS = 2e-4
 
 
+def couplings(matrix: scipy.sparse.csr_array) -> int:
+    """How many entries beside the diagonal are not zero."""
+    return matrix.count_nonzero() - np.count_nonzero(matrix.diagonal())
+
+
 def is_one_triangle(matrix: LabelledMatrix, scattered: bool = False) -> bool:
     """Whether entries lie on one side of the diagonal only.
 
@@ -19,15 +24,13 @@ def is_one_triangle(matrix: LabelledMatrix, scattered: bool = False) -> bool:
     if matrix.shape[0] != matrix.shape[1]:
         return False
     rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-    above, below = (
-        bool(np.any(side & (matrix.data != 0)))
-        for side in (matrix.indices > rows, matrix.indices < rows)
-    )
+    filled = matrix.data != 0
+    above = bool(np.any(filled & (matrix.indices > rows)))
+    below = bool(np.any(filled & (matrix.indices < rows)))
     if not (above and below and scattered):
         return above != below
-    pattern = scipy.sparse.csr_array(
-        (matrix.indices != rows, matrix.indices, matrix.indptr), matrix.shape
-    )
+    beside = matrix.indices != rows, matrix.indices, matrix.indptr
+    pattern = scipy.sparse.csr_array(beside, matrix.shape)
     return not pattern.multiply(pattern.T).count_nonzero()
 
 

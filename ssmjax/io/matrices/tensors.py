@@ -1,16 +1,18 @@
 """Quadratic and cubic tensors, from the forms in which files hold them."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
 
 from ssmjax.errors import InputError
-from ssmjax.io.files import decoding
+from ssmjax.io.files import PathLike, decoding
 from ssmjax.io.matrices.layouts import is_whole
-from ssmjax.io.variables import Variables, find, last_name, listing, numbers, real_numbers
+from ssmjax.io.variables import Numbers, Variables, find, last_name, listing, numbers, real_numbers
+from ssmjax.numerics import MatrixLike
 from ssmjax.system import Origin
 
 ORDERS = {"quadratic": 3, "cubic": 4}
@@ -23,18 +25,24 @@ _USUAL = {
 _SUBSCRIPTS = re.compile("subscripts|subs|indices|idx", re.IGNORECASE)
 _SSMTOOL = re.compile(r"(^|\.)fnl($|[.{])", re.IGNORECASE)
 
+# A variable, or one of subscripts and one of values.
 Names = str | tuple[str, str]
+# Any part of a system is such names, a file, or its value. None has it found, and False left out.
+Source: TypeAlias = Names | PathLike | MatrixLike | None
 
 
 class Entries(NamedTuple):
-    """Subscripts from 1, as files have them."""
+    """A sparse tensor. Its subscripts count from 1, as files have them."""
 
     subscripts: Float[np.ndarray, "entries order"]
     values: Float[np.ndarray, " entries"]
 
 
-def _dense(value: Any) -> np.ndarray:
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+Tensor = Entries | np.ndarray
+
+
+def _dense(value: Numbers) -> np.ndarray:
+    return np.asarray(value) if isinstance(value, np.ndarray | np.generic) else value.toarray()
 
 
 def _pairs(variables: Variables) -> list[tuple[str, str]]:
@@ -54,7 +62,7 @@ def _order(variables: Variables, names: Names, size: int) -> int | None:
         if not shape or 0 in shape:
             return None
         return shape[0] if shape[-1] == count != shape[0] else shape[-1]
-    (shape, kind, *_), name = variables[names], last_name(names)
+    shape, kind, name = variables[names].shape, variables[names].kind, last_name(names)
     named = next((order for order, usual in _USUAL.items() if name in usual), None)
     certain = name in ORDERS or (name != "size" and bool(_SSMTOOL.search(names)))
     if re.fullmatch(r"(.*_)?subs(cripts)?_?\d?", name) and shape[-1:] in ((3,), (4,)):
@@ -80,8 +88,8 @@ def _is_usual(names: Names) -> bool:
     return last_name(names) in (*_USUAL[3], *_USUAL[4], "x", "k4", "t4", "fnl")
 
 
-def find_tensors(variables: Variables, size: int, given: dict[str, Any]) -> dict[str, Any]:
-    """Complete `given` with the file's tensors. One that cannot be placed is an error."""
+def find_tensors(variables: Variables, size: int, given: Mapping[str, Source]) -> dict[str, Names]:
+    """The file's tensors that are not `given`. One that cannot be placed is an error."""
     pairs = _pairs(variables)
     parts = {name for pair in pairs for name in pair}
     sources = [part for v in given.values() for part in (v if isinstance(v, tuple) else [v])]
@@ -89,22 +97,19 @@ def find_tensors(variables: Variables, size: int, given: dict[str, Any]) -> dict
     singles = [name for name, v in variables.items() if name not in parts and not v.is_empty]
     candidates: list[Names] = [*pairs, *singles]
     orders = {names: _order(variables, names, size) for names in candidates if names not in taken}
-    found = dict(given)
-    for role, order in ORDERS.items():
-        if given[role] is not None:
-            continue
-        fitting = [names for names in orders if orders[names] == order]
+    wanted, found = [role for role in ORDERS if given[role] is None], {}
+    for role in wanted:
+        fitting = [names for names in orders if orders[names] == ORDERS[role]]
         usual = list(filter(_is_usual, fitting))
         if len(usual) > 1 or (fitting and not usual):
             raise InputError(
                 f"it is ambiguous: {' or '.join(map(repr, usual or fitting))} could be the {role} "
                 f"tensor. {listing(variables)} Name it with `{role}=`, or pass `{role}=False`."
             )
-        found[role] = usual[0] if usual else None
-    if all(value is not None for value in given.values()):
-        return found
-    for names, own in orders.items():
-        if own == 0 and any(value is None for value in found.values()):
+        if usual:
+            found[role] = usual[0]
+    for names, own in orders.items() if wanted else ():
+        if own == 0 and len(found) < len(wanted):
             raise InputError(
                 f"{names!r} looks like a nonlinear force, but is in no form that can be read. "
                 "Save each tensor's subscripts and values, as `subs2, vals2` and `subs3, vals3`; "
@@ -119,7 +124,8 @@ def find_tensors(variables: Variables, size: int, given: dict[str, Any]) -> dict
     return found
 
 
-def from_lists(subscripts: Any, values: Any, order: int, name: str) -> Entries:
+def from_lists(subscripts: Numbers, values: Numbers, order: int, name: str) -> Entries:
+    """The subscripts may have a row for each value, or a column."""
     subscripts, values = np.atleast_2d(_dense(subscripts)), _dense(values).ravel()
     if not subscripts.size and not values.size:
         return Entries(np.zeros((0, order)), values)
@@ -133,11 +139,11 @@ def from_lists(subscripts: Any, values: Any, order: int, name: str) -> Entries:
     return Entries(subscripts, values)
 
 
-def from_array(array: Any, order: int, size: int, name: str) -> Entries | np.ndarray:
+def from_array(array: Numbers, order: int, size: int, name: str) -> Tensor:
     """A full array, one unfolded to two axes, or a table whose last column holds the values."""
     shape = array.shape
     if 0 in shape:
-        return from_lists([], [], order, name)
+        return Entries(np.zeros((0, order)), np.zeros(0))
     if size == 1 and np.prod(shape) == 1:
         return _dense(array).reshape((1,) * order)
     sparse = scipy.sparse.issparse(array)
@@ -157,7 +163,7 @@ def from_array(array: Any, order: int, size: int, name: str) -> Entries | np.nda
             f"{name} has shape {shape}. Save {order} axes of length {size}, or subscripts and "
             "values."
         )
-    if sparse:
+    if not isinstance(array, np.ndarray):
         entries = array.tocoo()
         return Entries(np.stack(entries.coords, 1) + 1, entries.data)
     if array.shape == (size,) * order and np.count_nonzero(array) > array.size / 20:
@@ -165,7 +171,7 @@ def from_array(array: Any, order: int, size: int, name: str) -> Entries | np.nda
     return Entries(np.argwhere(array) + 1, array[array != 0])
 
 
-def _from_cell(matrices: list[Any], size: int, name: str) -> Entries:
+def _from_cell(matrices: list[Numbers], size: int, name: str) -> Entries:
     """SteadyStateTool's `S_i = q' X{i} q`."""
     if len(matrices) != size or any(m.shape != (size, size) and 0 not in m.shape for m in matrices):
         raise InputError(
@@ -192,7 +198,7 @@ def _require_stated_size(variables: Variables, subscripts: str, order: int, size
             )
 
 
-def from_variables(variables: Variables, names: Names, order: int, size: int) -> Any:
+def from_variables(variables: Variables, names: Names, order: int, size: int) -> Tensor:
     if isinstance(names, tuple):
         subscripts, values = (numbers(variables, name) for name in names)
         if values.size:
@@ -212,7 +218,8 @@ def named_tensor(variables: Variables, name: str) -> Names | None:
     return find(variables, name)
 
 
-def checked(tensor: Entries | np.ndarray, size: int, role: str) -> Entries | np.ndarray:
+def checked(tensor: Tensor, size: int, role: str) -> Tensor:
+    """The tensor, if its subscripts are those of `size` DOFs."""
     if not isinstance(tensor, Entries) or not len(tensor.values):
         return tensor
     subscripts = tensor.subscripts
@@ -230,7 +237,7 @@ def checked(tensor: Entries | np.ndarray, size: int, role: str) -> Entries | np.
     return tensor
 
 
-def rows_in(tensor: Entries | np.ndarray, size: int) -> Bool[np.ndarray, " size"]:
+def rows_in(tensor: Tensor, size: int) -> Bool[np.ndarray, " size"]:
     """The rows that any of its terms involves."""
     if not isinstance(tensor, Entries):
         return np.bincount(np.ravel(np.nonzero(tensor)), minlength=size) > 0
@@ -238,7 +245,7 @@ def rows_in(tensor: Entries | np.ndarray, size: int) -> Bool[np.ndarray, " size"
     return np.bincount(places, minlength=size) > 0
 
 
-def on_free_dofs(tensor: Entries | np.ndarray, origin: Origin) -> Any:
+def on_free_dofs(tensor: Tensor, origin: Origin) -> np.ndarray | tuple[np.ndarray, ...] | None:
     """The tensor as `Polynomial` takes it, with `T` applied along each axis."""
     motions = origin.motions
     if not isinstance(tensor, Entries):

@@ -1,8 +1,8 @@
 """What every mesh reader ends with: blocks of elements, and sets of them, become a `Mesh`."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,10 +10,9 @@ from jaxtyping import Float, Int
 from ssmjax.errors import InputError
 from ssmjax.fem import CELL_NODES, FileNumbers, Group, Mesh, mesh_from_file
 from ssmjax.io.files import MAX_DOFS
-from ssmjax.io.text import open_text
 
 MAX_NODES = MAX_DOFS // 3
-MAX_ELEMENTS = MAX_DOFS
+Name = TypeVar("Name")
 
 _DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "polygon": 2}
 # The corners between which each further node lies, in VTK's order.
@@ -36,6 +35,45 @@ class Block(NamedTuple):
     kind: str
     rows: Int[np.ndarray, "elements nodes"]
 
+    @property
+    def family(self) -> str:
+        """Its type without the number of nodes."""
+        return self.kind.rstrip("0123456789")
+
+    @property
+    def dimension(self) -> int:
+        return _DIMENSIONS.get(self.family, 3)
+
+    def nodes_among(self, corners: list[int]) -> list[int]:
+        """These corners of a cell, and its nodes that lie between them."""
+        first = len(_HANDS[self.family][1])
+        between = enumerate(_BETWEEN[self.family].split()[: CELL_NODES[self.kind] - first], first)
+        return corners + [node for node, ends in between if set(map(int, ends)) <= set(corners)]
+
+    def in_vtk_order(self, nodes: np.ndarray, *, may_mirror: bool = False) -> "Block":
+        """Programs agree on a cell's corners, but not on its other nodes. Their places tell.
+
+        With `may_mirror`, the format may also wind all its cells the other way.
+        """
+        kind, rows = self
+        if kind not in CELL_NODES or not len(rows):
+            return self
+        axes, mirror = _HANDS[self.family]
+        corners, others = np.split(rows, [len(mirror)], axis=1)
+        with np.errstate(all="ignore"):
+            if may_mirror and np.all(np.linalg.det(nodes[rows[:, axes]] - nodes[rows[:, :1]]) < 0):
+                corners = corners[:, mirror]
+            if others.size:
+                from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+                some = slice(None, None, len(rows) // 200 + 1)
+                between = _BETWEEN[self.family].split()[: others.shape[1]]
+                due = [nodes[corners[some][:, list(map(int, ends))]].mean(1) for ends in between]
+                gaps = np.stack(due, 1)[:, :, None] - nodes[others[some]][:, None]
+                costs = np.nan_to_num(np.square(gaps).sum((0, 3)), nan=1e300, posinf=1e300)
+                others = others[:, linear_sum_assignment(costs)[1]]
+        return Block(kind, np.hstack([corners, others]))
+
 
 class Contents(NamedTuple):
     """Elements are counted through the blocks in order. A name may be in both kinds of set."""
@@ -45,34 +83,41 @@ class Contents(NamedTuple):
     element_sets: Mapping[str, Int[np.ndarray, " _"]]
     node_sets: Mapping[str, Int[np.ndarray, " _"]]
 
-
-def family(kind: str) -> str:
-    return kind.rstrip("0123456789")
-
-
-def dimension(kind: str) -> int:
-    return _DIMENSIONS.get(family(kind), 3)
-
-
-def joined(parts: Any, dtype: type = int) -> np.ndarray:
-    return np.concatenate([np.zeros(0, dtype), *parts])
-
-
-def read_text(path: Path) -> str:
-    """Whatever its encoding and its line ends."""
-    try:
-        file = open_text(path)
-    except InputError:
-        raise InputError("it is not text, so it is damaged or binary. Export it as text.") from None
-    with file:
-        text = file.read()
-    plain = {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
-    for odd, usual in plain.items():
-        text = text.replace(odd, usual)
-    return text
+    def without_repeats(self) -> "Contents":
+        """Some formats write an element again for each further set that it is in."""
+        kinds = np.repeat([kind for kind, _ in self.blocks], np.diff(starts_of(self.blocks)))
+        blocks: list[Block] = []
+        places = np.zeros(len(kinds), int)
+        for kind, rows in gathered(self.blocks).items():
+            nodes = np.sort(rows)
+            _, first, inverse = np.unique(nodes, return_index=True, return_inverse=True, axis=0)
+            ranks = np.argsort(np.argsort(first))
+            places[kinds == kind] = starts_of(blocks)[-1] + ranks[inverse.ravel()]
+            blocks.append(Block(kind, rows[np.sort(first)]))
+        sets = {name: places[members] for name, members in self.element_sets.items()}
+        return self._replace(blocks=blocks, element_sets=sets)
 
 
-def require_count(count: int, what: str, limit: int) -> None:
+def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """One array of indices, also where there are no parts."""
+    return np.concatenate([np.zeros(0, int), *parts])
+
+
+def gathered(pairs: Iterable[tuple[Name, np.ndarray]]) -> dict[Name, np.ndarray]:
+    """One array for each name, from all that go by it."""
+    parts: dict[Name, list[np.ndarray]] = {}
+    for name, part in pairs:
+        parts.setdefault(name, []).append(part)
+    return {name: np.concatenate(own) for name, own in parts.items()}
+
+
+def starts_of(blocks: Sequence[Block]) -> Int[np.ndarray, " blocks+1"]:
+    """The index of each block's first element, and then the number of elements."""
+    return np.cumsum([0, *(len(block.rows) for block in blocks)])
+
+
+def require_count(count: int, what: str, limit: int | None = None) -> None:
+    limit = limit or (MAX_NODES if what == "nodes" else MAX_DOFS)
     if count > limit:
         raise InputError(
             f"it has {count:,} {what}, over the limit of {limit:,}. Check that it is not damaged, "
@@ -80,74 +125,19 @@ def require_count(count: int, what: str, limit: int) -> None:
         )
 
 
-def nodes_among(kind: str, corners: list[int]) -> list[int]:
-    """These corners of a cell, and its nodes that lie between them."""
-    first = len(_HANDS[family(kind)][1])
-    between = enumerate(_BETWEEN[family(kind)].split()[: CELL_NODES[kind] - first], first)
-    return corners + [node for node, ends in between if set(map(int, ends)) <= set(corners)]
-
-
-def in_vtk_order(nodes: np.ndarray, block: Block, *, may_mirror: bool = False) -> Block:
-    """Programs agree on a cell's corners, but not on its other nodes. Their places tell.
-
-    With `may_mirror`, the format may also wind all its cells the other way.
-    """
-    kind, rows = block
-    if kind not in CELL_NODES or not len(rows):
-        return block
-    axes, mirror = _HANDS[family(kind)]
-    corners, others = np.split(rows, [len(mirror)], axis=1)
-    with np.errstate(all="ignore"):
-        if may_mirror and np.all(np.linalg.det(nodes[rows[:, axes]] - nodes[rows[:, :1]]) < 0):
-            corners = corners[:, mirror]
-        if others.size:
-            from scipy.optimize import linear_sum_assignment
-
-            some = slice(None, None, len(rows) // 200 + 1)
-            between = _BETWEEN[family(kind)].split()[: others.shape[1]]
-            due = [nodes[corners[some][:, list(map(int, ends))]].mean(1) for ends in between]
-            gaps = np.stack(due, 1)[:, :, None] - nodes[others[some]][:, None]
-            costs = np.nan_to_num(np.square(gaps).sum((0, 3)), nan=1e300, posinf=1e300)
-            others = others[:, linear_sum_assignment(costs)[1]]
-    return Block(kind, np.hstack([corners, others]))
-
-
 def cell_order(blocks: Sequence[Block]) -> Int[np.ndarray, " cells"]:
     """The element that each of the mesh's cells is, for a mesh keeps each type together."""
-    starts = np.cumsum([0, *(len(block.rows) for block in blocks)])
-    places: dict[str, list[np.ndarray]] = {}
-    for start, (kind, rows) in zip(starts, blocks, strict=False):
-        if dimension(kind) == 3:
-            places.setdefault(kind, []).append(start + np.arange(len(rows)))
-    return joined(map(joined, places.values()))
-
-
-def without_repeats(contents: Contents) -> Contents:
-    """Some formats write an element again for each further set that it is in."""
-    kinds = np.repeat(
-        [kind for kind, _ in contents.blocks], [len(rows) for _, rows in contents.blocks]
-    )
-    blocks: list[Block] = []
-    places = np.zeros(len(kinds), int)
-    for kind in dict.fromkeys(block.kind for block in contents.blocks):
-        rows = np.concatenate([block.rows for block in contents.blocks if block.kind == kind])
-        _, first, inverse = np.unique(np.sort(rows), True, True, axis=0)
-        ranks = np.argsort(np.argsort(first))
-        places[kinds == kind] = sum(len(block.rows) for block in blocks) + ranks[inverse.ravel()]
-        blocks.append(Block(kind, rows[np.sort(first)]))
-    sets = {name: places[members] for name, members in contents.element_sets.items()}
-    return contents._replace(blocks=blocks, element_sets=sets)
+    spans = zip(blocks, itertools.pairwise(starts_of(blocks)), strict=True)
+    solids = ((block.kind, np.arange(*span)) for block, span in spans if block.dimension == 3)
+    return joined(gathered(solids).values())
 
 
 def as_mesh(contents: Contents, origin: FileNumbers) -> Mesh:
-    nodes, blocks, element_sets, node_sets = contents
-    starts = np.cumsum([0, *(len(block.rows) for block in blocks)])
+    """The solid cells, with a group for each set that has any nodes."""
+    blocks, element_sets, node_sets = contents.blocks, contents.element_sets, contents.node_sets
+    starts = starts_of(blocks)
     cell_of, order = np.full(starts[-1], -1), cell_order(blocks)
     cell_of[order] = np.arange(len(order))
-
-    def by_kind(parts: Sequence[Block], dimensions: tuple[int, ...]) -> dict[str, np.ndarray]:
-        kinds = dict.fromkeys(kind for kind, _ in parts if dimension(kind) in dimensions)
-        return {kind: np.concatenate([b.rows for b in parts if b.kind == kind]) for kind in kinds}
 
     def group(name: str) -> Group:
         members = np.unique(element_sets.get(name, joined([])))
@@ -158,8 +148,10 @@ def as_mesh(contents: Contents, origin: FileNumbers) -> Mesh:
         ]
         held = joined([node_sets.get(name, joined([])), *(rows.ravel() for _, rows in parts)])
         cells = np.sort(cell_of[members][cell_of[members] >= 0])
-        return Group(np.unique(held), cells if len(cells) else None, by_kind(parts, (1, 2)) or None)
+        faces = gathered(part for part in parts if part.dimension in (1, 2))
+        return Group(np.unique(held), cells if len(cells) else None, faces or None)
 
     groups = {name: group(name) for name in {**node_sets, **element_sets}}
     groups = {name: found for name, found in groups.items() if len(found.nodes)}
-    return mesh_from_file(nodes, by_kind(blocks, (3,)), groups, origin)
+    solids = gathered(block for block in blocks if block.dimension == 3)
+    return mesh_from_file(contents.nodes, solids, groups, origin)

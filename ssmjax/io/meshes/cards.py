@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ssmjax.errors import InputError
-from ssmjax.io.meshes.blocks import read_text
+from ssmjax.io.text import read_text
 
 HIGHEST_NUMBER = 999_999_999
 _MOST_FILES, _DEEPEST = 10_000, 50
@@ -24,6 +24,8 @@ def key(name: str) -> str:
 
 
 class Line(NamedTuple):
+    """One line of a deck, which reads its own numbers and says where a fault lies."""
+
     text: str
     number: int
     file: str  # Empty for the main one.
@@ -70,6 +72,8 @@ class Line(NamedTuple):
 
 @dataclass
 class Card:
+    """A line that starts with `*`, and the lines of data below it."""
+
     line: Line
     title: str
     parameters: dict[str, str]
@@ -119,7 +123,7 @@ def _find(name: str, folders: list[Path]) -> Path | None:
 
 
 def _entries(chain: list[Path], opened: list[Path]) -> Iterator[Card | Line]:
-    """Those of the last file in a chain of includes."""
+    """The keyword lines and the data lines of the last file in a chain of includes."""
     file = str(chain[-1]) if len(chain) > 1 else ""
     texts = enumerate(map(str.strip, read_text(chain[-1]).split("\n")), 1)
     lines = [Line(text, number, file) for number, text in texts if text and text[:2] != "**"]
@@ -156,7 +160,7 @@ def _entries(chain: list[Path], opened: list[Path]) -> Iterator[Card | Line]:
 
 
 def read_cards(path: Path) -> list[Card]:
-    """In order, with every included file in its place."""
+    """A deck's cards in order, with every included file in its place."""
     cards: list[Card] = []
     for entry in _entries([path], []):
         if isinstance(entry, Card):

@@ -2,32 +2,20 @@
 
 import math
 import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.io.files import truncated
-from ssmjax.io.meshes.blocks import (
-    MAX_ELEMENTS,
-    MAX_NODES,
-    Block,
-    Contents,
-    dimension,
-    in_vtk_order,
-    joined,
-    read_text,
-    require_count,
-)
+from ssmjax.io.files import garbled, truncated
+from ssmjax.io.meshes.blocks import Block, Contents, gathered, joined, require_count
+from ssmjax.io.text import read_text
 
-_KINDS = {
-    "vtx": ("vertex", 1), "edg": ("line", 2), "edg2": ("line3", 3),
-    "tri": ("triangle", 3), "tri2": ("triangle6", 6), "quad": ("quad", 4), "quad2": ("quad9", 9),
-    "tet": ("tetra", 4), "tet2": ("tetra10", 10), "prism": ("wedge", 6), "prism2": ("wedge18", 18),
-    "hex": ("hexahedron", 8), "hex2": ("hexahedron27", 27),
-}  # fmt: skip
+# meshio's name for each linear type, and its number of nodes. A quadratic type's name ends in 2.
+_KINDS = {"vtx": ("vertex", 1), "edg": ("line", 2), "tri": ("triangle", 3), "quad": ("quad", 4)}
+_KINDS |= {"tet": ("tetra", 4), "prism": ("wedge", 6), "hex": ("hexahedron", 8)}
+_QUADRATIC = {"edg": 3, "tri": 6, "quad": 9, "tet": 10, "prism": 18, "hex": 27}
+_KINDS |= {f"{name}2": (f"{_KINDS[name][0]}{n}", n) for name, n in _QUADRATIC.items()}
 # COMSOL counts the corners of a quadrilateral row by row, and VTK around it.
 _CORNERS = {"quad": [0, 1, 3, 2], "hex": [0, 1, 3, 2, 4, 5, 7, 6]}
 _ENTITIES = ("point", "edge", "boundary", "domain")
@@ -49,14 +37,12 @@ class _Lines:
                 raise truncated(f"it ends at line {-self.number}, before {wanted}")
         return line
 
-    def damaged(self, found: Any, wanted: str) -> InputError:
-        return InputError(
-            f"line {self.number} has {str(found).strip()[:40]!r} in the place of {wanted}, so it "
-            "is truncated or damaged. Export it again."
-        )
+    def damaged(self, found: str | int, wanted: str) -> InputError:
+        shown = str(found).strip()[:40]
+        return garbled(f"line {self.number} has {shown!r} in the place of {wanted}")
 
-    def numbers(self, count: int, wanted: str, kind: Callable[[str], Any] = int) -> np.ndarray:
-        values: list[Any] = []
+    def numbers(self, count: int, wanted: str, kind: type[float] = int) -> np.ndarray:
+        values: list[float] = []
         while len(values) < count:
             line = self.next(wanted).partition("#")[0]
             words, missing = line.split(), count - len(values)
@@ -64,13 +50,13 @@ class _Lines:
             try:
                 row = list(map(kind, words[:missing]))
             except ValueError:
-                raise self.damaged(line, wanted) from None
+                row = [math.nan]
             if not all(abs(value) < (2**31 if kind is int else math.inf) for value in row):
                 raise self.damaged(line, wanted)
             values += row
-        return np.array(values, int if kind is int else float)
+        return np.array(values, kind)
 
-    def count(self, what: str, limit: int = MAX_ELEMENTS) -> int:
+    def count(self, what: str, limit: int | None = None) -> int:
         wanted = f"the number of {what}"
         (count,) = self.numbers(1, wanted).tolist()
         if count < 0:
@@ -79,15 +65,14 @@ class _Lines:
         return count
 
     def string(self, wanted: str) -> str:
-        """Its length comes first, so it may hold spaces and `#`."""
+        """The next string. Its length comes first, so it may hold spaces and `#`."""
         line = self.next(wanted)
         if not (match := _STRING.match(line)):
             raise self.damaged(line, wanted)
         text, after = match[2][: int(match[1])], match[2][int(match[1]) :]
         # With letters outside ASCII, the length may be in bytes.
-        return (
-            text if text.isascii() and not after[:1].strip() else match[2].split(" #")[0]
-        ).strip()
+        fits = text.isascii() and not after[:1].strip()
+        return (text if fits else match[2].split(" #")[0]).strip()
 
 
 def _entity(rank: int, index: int) -> str:
@@ -124,25 +109,24 @@ def _elements(lines: _Lines, nodes: np.ndarray, lowest: int, old: bool) -> tuple
     entities = lines.numbers(stated, "a geometric entity index")
     if old:
         lines.numbers(2 * lines.count("up/down pairs"), "an up/down pair")
-    return in_vtk_order(nodes, Block(kind, rows)), entities
+    return Block(kind, rows).in_vtk_order(nodes), entities
 
 
 def _mesh(lines: _Lines) -> Contents:
     old = lines.count("the version") < 4
     if (space := lines.count("dimensions")) != 3:
         raise InputError(f"its mesh has {space} dimensions. Export a three-dimensional one.")
-    count, lowest = lines.count("nodes", MAX_NODES), lines.count("the first node")
+    count, lowest = lines.count("nodes"), lines.count("the first node")
     nodes = lines.numbers(3 * count, "a node's coordinates", float).reshape(count, 3)
     blocks: list[Block] = []
-    members: dict[tuple[int, int], list[np.ndarray]] = {}
+    parts = []
     for _ in range(lines.count("element types")):
         block, entities = _elements(lines, nodes, lowest, old)
         start = sum(len(earlier.rows) for earlier in blocks)
         for index in np.unique(entities).tolist():
-            place = -dimension(block.kind), index
-            members.setdefault(place, []).append(start + np.flatnonzero(entities == index))
+            parts.append(((-block.dimension, index), start + np.flatnonzero(entities == index)))
         blocks.append(block)
-    sets = {_entity(-rank, index): joined(members[rank, index]) for rank, index in sorted(members)}
+    sets = {_entity(-rank, index): own for (rank, index), own in sorted(gathered(parts).items())}
     return Contents(nodes, blocks, sets, {})
 
 

@@ -10,18 +10,7 @@ from jaxtyping import Float, Int
 from ssmjax.errors import InputError
 from ssmjax.fem import CELL_NODES, FileNumbers
 from ssmjax.io.files import truncated
-from ssmjax.io.meshes.blocks import (
-    MAX_ELEMENTS,
-    MAX_NODES,
-    Block,
-    Contents,
-    cell_order,
-    family,
-    in_vtk_order,
-    joined,
-    nodes_among,
-    require_count,
-)
+from ssmjax.io.meshes.blocks import Block, Contents, cell_order, joined, require_count, starts_of
 from ssmjax.io.meshes.cards import Card, Line, key, read_cards
 from ssmjax.io.meshes.instances import SPAN, Instance, unfolded
 from ssmjax.io.meshes.keywords import require_plain_mesh
@@ -54,7 +43,7 @@ def _kind(card: Card) -> tuple[str, int]:
 
 
 def _records(card: Card, width: int) -> Int[np.ndarray, "elements width"]:
-    """An element may run over several lines, but starts on its own."""
+    """Each element's number and nodes. It may run over several lines, but starts on a new one."""
     numbers: list[int] = []
     for line in card.data:
         words, room = line.fields(), width - len(numbers) % width
@@ -70,7 +59,7 @@ def _records(card: Card, width: int) -> Int[np.ndarray, "elements width"]:
 
 
 def _local_axes(card: Card) -> tuple[Float[np.ndarray, "3 3"], Float[np.ndarray, "3"]]:
-    """From *SYSTEM's origin, a point on its x axis, and a point in its x-y plane."""
+    """A *SYSTEM's axes and origin. It gives the origin, a point on x, and one in the x-y plane."""
     card.allow()
     values = [value for line in card.data for value in line.reals()]
     if len(values) not in (0, 3, 6, 9):
@@ -98,7 +87,7 @@ class Deck:
             self.nodes, self.coordinates = self._read_nodes(instances)
         self.types = [card for card, _ in self.find("ELEMENT")]
         self.elements, self.blocks = self._read_elements(instances)
-        self.starts = np.cumsum([0, *(len(block.rows) for block in self.blocks)])
+        self.starts = starts_of(self.blocks)
         for card, instance in self.find("ELSET"):
             card.allow("ELSET GENERATE INSTANCE INTERNAL UNSORTED")
             self.elements.read_set(card, instance)
@@ -115,7 +104,7 @@ class Deck:
         return [(card, instance) for card, instance in self.cards if card.keyword in keywords]
 
     def _read_nodes(self, instances: dict[str, Instance]) -> tuple[Numbering, np.ndarray]:
-        require_count(sum(len(card.data) for card, _ in self.find("NODE")), "nodes", MAX_NODES)
+        require_count(sum(len(card.data) for card, _ in self.find("NODE")), "nodes")
         numbers, coordinates, sets, systems = [], [np.zeros((0, 3))], [], {}
         for card, instance in self.find("NODE", "SYSTEM"):
             if card.keyword == "SYSTEM":
@@ -136,7 +125,7 @@ class Deck:
             numbers.append(own + instance.offset)
             sets.append((card, instance, numbers[-1]))
         every, points = joined(numbers), np.concatenate(coordinates)
-        _, first, inverse = np.unique(every, True, True)
+        _, first, inverse = np.unique(every, return_index=True, return_inverse=True)
         if (moved := np.flatnonzero((points != points[first[inverse]]).any(axis=1))).size:
             line = [line for card, _, _ in sets for line in card.data][moved[0]]
             raise line.error(
@@ -153,7 +142,7 @@ class Deck:
             card.allow("TYPE ELSET INPUT")
             kind, width = _kind(card)
             records = _records(card, width + 1) + instance.offset
-            require_count(count := count + len(records), "elements", MAX_ELEMENTS)
+            require_count(count := count + len(records), "elements")
             block = Block(kind, self.nodes.indices(records[:, 1:]))
             if (missing := np.argwhere(block.rows < 0)).size:
                 row, column = missing[0]
@@ -163,7 +152,7 @@ class Deck:
                     f"{records[row, column + 1] % SPAN}, which is missing. Add it under *NODE."
                 )
             # Only with a node in the middle of a face do decks differ from VTK.
-            blocks.append(in_vtk_order(self.coordinates, block) if width in (18, 27) else block)
+            blocks.append(block.in_vtk_order(self.coordinates) if width in (18, 27) else block)
             sets.append((card, instance, records[:, 0]))
         if not blocks:
             raise InputError(
@@ -178,6 +167,7 @@ class Deck:
         return elements, blocks
 
     def _parts(self, elements: np.ndarray) -> Iterator[Block]:
+        """These elements, block by block."""
         owners = np.searchsorted(self.starts, elements, "right") - 1
         for owner in np.unique(owners):
             kind, rows = self.blocks[owner]
@@ -186,16 +176,17 @@ class Deck:
     def _faces(self, line: Line, instance: Instance) -> Iterator[tuple[Block, np.ndarray]]:
         """The faces on one line of a *SURFACE, each time with all their nodes."""
         name, side = [*line.fields(), ""][:2]
-        for kind, rows in self._parts(self.elements.named(name, line, instance)):
+        for block in self._parts(self.elements.named(name, line, instance)):
+            kind, rows = block
             if kind not in CELL_NODES:
-                yield Block(kind, rows), rows
+                yield block, rows
                 continue
-            faces = {f"S{k}": face for k, face in enumerate(_FACES[family(kind)].split(), 1)}
+            faces = {f"S{k}": face for k, face in enumerate(_FACES[block.family].split(), 1)}
             if key(side) not in faces:
                 raise line.error(f"names no face of a {kind}. Give one of {', '.join(faces)}.")
             corners = list(map(int, faces[key(side)]))
             face = Block("triangle" if len(corners) == 3 else "quad", rows[:, corners])
-            yield face, rows[:, nodes_among(kind, corners)]
+            yield face, rows[:, block.nodes_among(corners)]
 
     def contents(self) -> Contents:
         """Sets and surfaces may share a name. The node set then keeps it, as supports need."""
@@ -225,6 +216,7 @@ class Deck:
         return Contents(self.coordinates, blocks, element_sets, node_sets)
 
     def origin(self) -> FileNumbers:
+        """The deck's own numbers, by which later messages name nodes and cells."""
         reduced = [key(card.need("TYPE")).startswith("C3D20R") for card in self.types]
         order = cell_order(self.blocks)
         return FileNumbers(

@@ -6,24 +6,15 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import IO, Any
 
 import numpy as np
 
 from ssmjax.errors import InputError, warn
 from ssmjax.io.files import decoding, truncated
-from ssmjax.io.meshes.blocks import (
-    MAX_NODES,
-    Block,
-    Contents,
-    dimension,
-    family,
-    in_vtk_order,
-    joined,
-    read_text,
-    require_count,
-    without_repeats,
-)
+from ssmjax.io.meshes.blocks import Block, Contents, gathered, joined, require_count, starts_of
+from ssmjax.io.text import read_text
 
 _ENTITIES = ("point", "curve", "surface", "volume")
 # The arrays in which formats keep the number of an element's group.
@@ -32,8 +23,8 @@ _MOST_VALUES = 100
 
 
 @contextmanager
-def meshio_library() -> Iterator[Any]:
-    """meshio prints its complaints, and may then skip cells or end the process."""
+def meshio_library() -> Iterator[ModuleType]:
+    """meshio, kept quiet. It prints its complaints, and may then skip cells or end the process."""
     import meshio
 
     # meshio 5.3 has this type in all its tables but one.
@@ -52,16 +43,15 @@ def meshio_library() -> Iterator[Any]:
 
 
 def numbered_groups(
-    blocks: list[Block], numbers: list[Any], names: Mapping[tuple[int, int], str]
+    blocks: list[Block], numbers: list[np.ndarray], names: Mapping[tuple[int, int], str]
 ) -> dict[str, np.ndarray]:
     """Each dimension numbers its own groups. `numbers` has one for each element, or 0."""
-    ranks = joined(np.full(len(rows), dimension(kind)) for kind, rows in blocks)
+    ranks = joined(np.full(len(block.rows), block.dimension) for block in blocks)
     values = joined(np.ravel(part).astype(int) for part in numbers)
-    sets: dict[str, list[np.ndarray]] = {}
-    for rank, value in np.unique(np.stack([ranks, values])[:, values != 0], axis=1).T.tolist():
-        members = np.flatnonzero((ranks == rank) & (values == value))
-        sets.setdefault(group_name(rank, value, names), []).append(members)
-    return {name: joined(parts) for name, parts in sets.items()}
+    return gathered(
+        (group_name(rank, value, names), np.flatnonzero((ranks == rank) & (values == value)))
+        for rank, value in np.unique(np.stack([ranks, values])[:, values != 0], axis=1).T.tolist()
+    )
 
 
 def group_name(rank: int, number: int, names: Mapping[tuple[int, int], str]) -> str:
@@ -73,37 +63,37 @@ def geometry(mesh: Any, mirrored: tuple[str, ...] = ()) -> tuple[np.ndarray, lis
     nodes = np.asarray(mesh.points, float)
     if nodes.ndim != 2 or nodes.shape[1] != 3:
         raise InputError("it has no nodes in three dimensions. Export a mesh of a solid.")
-    require_count(len(nodes), "nodes", MAX_NODES)
+    require_count(len(nodes), "nodes")
     blocks: list[Block] = []
     for cells in mesh.cells:
         kind, rows = {"tetra4": "tetra"}.get(cells.type, cells.type), np.asarray(cells.data, int)
         if (missing := np.argwhere((rows < 0) | (rows >= len(nodes)))).size:
-            place = sum(len(block.rows) for block in blocks) + missing[0, 0] + 1
+            place = starts_of(blocks)[-1] + missing[0, 0] + 1
             raise InputError(
                 f"element {place} in the file's order, a {kind}, has a node that is missing. "
                 "Export the mesh again."
             )
-        blocks.append(in_vtk_order(nodes, Block(kind, rows), may_mirror=family(kind) in mirrored))
+        blocks.append(Block(kind, rows).in_vtk_order(nodes, may_mirror=kind.startswith(mirrored)))
     return nodes, blocks
 
 
-def _sets_by_value(name: str, values: np.ndarray, families: Any) -> Iterator[tuple[str, Any]]:
+def _sets_by_value(mesh: Any, name: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """An array of a few whole numbers marks groups. MED lists the names that each stands for."""
     if values.dtype.kind not in "iub" or values.ndim != 1 or ":" in name:
         return
-    distinct = np.unique(values).tolist()
+    distinct, families = np.unique(values).tolist(), getattr(mesh, name, None)
     for value in distinct if families or len(distinct) <= _MOST_VALUES else ():
         for label in families.get(value, ()) if families else [f"{name} {value}"]:
             yield label, np.flatnonzero(values == value)
 
 
-def _sets(mesh: Any, blocks: list[Block]) -> list[dict[str, np.ndarray]]:
-    starts = np.cumsum([0, *(len(block.rows) for block in blocks)])
+def _contents(mesh: Any, nodes: np.ndarray, blocks: list[Block]) -> Contents:
+    """The geometry with its sets, from each of the places where meshio may have put them."""
     of_nodes = [(name, np.asarray(members, int)) for name, members in mesh.point_sets.items()]
     of_elements = [
         (name, start + np.asarray(members, int))
         for name, parts in mesh.cell_sets.items()
-        for start, members in zip(starts, parts, strict=False)
+        for start, members in zip(starts_of(blocks), parts, strict=False)
         if members is not None
     ]
     names = {
@@ -115,13 +105,10 @@ def _sets(mesh: Any, blocks: list[Block]) -> list[dict[str, np.ndarray]]:
         if _GROUP_NUMBERS.fullmatch(name):
             of_elements += numbered_groups(blocks, parts, names).items()
         else:
-            of_elements += _sets_by_value(name, np.concatenate(parts), getattr(mesh, name, None))
+            of_elements += _sets_by_value(mesh, name, np.concatenate(parts))
     for name, values in mesh.point_data.items():
-        of_nodes += _sets_by_value(name, values, getattr(mesh, name, None))
-    return [
-        {name: joined(part for own, part in pairs if own == name) for name, _ in pairs}
-        for pairs in (of_elements, of_nodes)
-    ]
+        of_nodes += _sets_by_value(mesh, name, values)
+    return Contents(nodes, blocks, gathered(of_elements), gathered(of_nodes))
 
 
 def _format(path: Path) -> str:
@@ -150,7 +137,7 @@ def _bulk_data(path: Path) -> io.StringIO:
 
 
 @contextmanager
-def _source(path: Path, form: str) -> Iterator[Any]:
+def _source(path: Path, form: str) -> Iterator[Path | IO]:
     """What meshio is to read. Some of its readers would wait for ever at a file's early end."""
     for part in (".node", ".ele") if form == "tetgen" else ():
         if not re.search(r"^ *\d", read_text(path.with_suffix(part)), re.MULTILINE):
@@ -161,7 +148,7 @@ def _source(path: Path, form: str) -> Iterator[Any]:
     with open(path, "r" if form == "tecplot" else "rb") as file:
         read_line, misses = file.readline, itertools.count()
 
-        def next_line() -> Any:
+        def next_line() -> str | bytes:
             if not (line := read_line()) and next(misses) > 10:
                 raise truncated("it ends within a section")
             return line
@@ -182,5 +169,4 @@ def read_foreign(path: Path) -> Contents:
             raise InputError("a GRID has its own coordinate system. Export in the basic system.")
         # MED winds every cell against VTK, and programs differ on prisms.
         mirrored = ("wedge", "tetra", "hexahedron") if form == "med" else ("wedge",)
-        nodes, blocks = geometry(mesh, mirrored)
-        return without_repeats(Contents(nodes, blocks, *_sets(mesh, blocks)))
+        return _contents(mesh, *geometry(mesh, mirrored)).without_repeats()

@@ -8,29 +8,24 @@ import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 
 from ssmjax.errors import InputError
 from ssmjax.io.files import decoding, truncated
-from ssmjax.io.meshes.blocks import (
-    MAX_ELEMENTS,
-    MAX_NODES,
-    Contents,
-    dimension,
-    joined,
-    read_text,
-    require_count,
-    without_repeats,
-)
+from ssmjax.io.meshes.blocks import MAX_NODES, Contents, gathered, require_count
 from ssmjax.io.meshes.foreign import geometry, group_name, meshio_library, numbered_groups
+from ssmjax.io.text import read_text
 
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _BINARY = re.compile(rb"\$MeshFormat\s+[\d.]+ 1 ")
 _NAME = re.compile(r'^[ \t]*(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?\s*$', re.MULTILINE)
 # meshio makes a table as long as the highest number of a node.
 _HIGHEST_NODE = 10 * MAX_NODES
+
+# It takes a section's next numbers, by their binary type and their count.
+Take = Callable[[str, SupportsInt], np.ndarray]
 
 
 def _sections(path: Path) -> dict[str, bytes]:
@@ -55,12 +50,11 @@ def _sections(path: Path) -> dict[str, bytes]:
     return sections
 
 
-def _numbers(section: bytes, binary: bool) -> Callable[[str, Any], np.ndarray]:
-    """What takes the section's next numbers, by their binary type and their count."""
+def _numbers(section: bytes, binary: bool) -> Take:
     stream = io.BytesIO(section)
     words = (word for line in stream for word in line.split())
 
-    def take(dtype: str, count: Any) -> np.ndarray:
+    def take(dtype: str, count: SupportsInt) -> np.ndarray:
         if binary:
             return np.frombuffer(stream.read(int(count) * int(dtype[1])), dtype, int(count))
         kind = float if dtype == "f8" else int
@@ -69,7 +63,7 @@ def _numbers(section: bytes, binary: bool) -> Callable[[str, Any], np.ndarray]:
     return take
 
 
-def _physical_tags(take: Callable, size: str, version: str) -> dict[tuple[int, int], list[int]]:
+def _physical_tags(take: Take, size: str, version: str) -> dict[tuple[int, int], list[int]]:
     """The physical groups of each entity, by its dimension and its tag."""
     tags = {}
     for rank, count in enumerate(take(size, 4)):
@@ -84,10 +78,10 @@ def _physical_tags(take: Callable, size: str, version: str) -> dict[tuple[int, i
 
 def _require_sizes(sections: dict[str, bytes], version: str, binary: bool, size: str) -> None:
     highest = 0
-    for name, limit in (("Nodes", MAX_NODES), ("Elements", MAX_ELEMENTS)):
+    for name in ("Nodes", "Elements"):
         take = _numbers(sections[name], binary and version != "2.2")
         counts = take(size, {"2.2": 1, "4.0": 2, "4.1": 4}[version]).tolist()
-        require_count(counts[version != "2.2"], name.lower(), limit)
+        require_count(counts[version != "2.2"], name.lower())
         if name == "Nodes" and version == "4.1":
             highest = counts[3]
         elif name == "Nodes" and version == "2.2" and not binary:
@@ -121,13 +115,12 @@ def _through_meshio(sections: dict[str, bytes]) -> Any:
 def read_gmsh(path: Path) -> Contents:
     sections = _sections(path)
     with decoding():
-        stated, form, width = (word.decode() for word in sections["MeshFormat"].split()[:3])
+        header = sections["MeshFormat"]
+        stated, form, width = (word.decode() for word in header.split()[:3])
         version = "2.2" if stated[0] == "2" else {"4": "4.0"}.get(stated, stated)
         if version not in ("2.2", "4.0", "4.1"):
             raise InputError(f"it is in Gmsh's format {stated[:9]}. Save it as version 4.1 or 2.2.")
-        sections["MeshFormat"] = sections["MeshFormat"].replace(
-            stated.encode(), version.encode(), 1
-        )
+        sections["MeshFormat"] = header.replace(stated.encode(), version.encode(), 1)
         binary, size = form == "1", f"u{width}"
         _require_sizes(sections, version, binary, size)
         listed = _NAME.findall(sections.get("PhysicalNames", b"").decode(errors="replace"))
@@ -139,11 +132,11 @@ def read_gmsh(path: Path) -> Contents:
             sets = numbered_groups(blocks, mesh.cell_data["gmsh:physical"], names)
         elif "Entities" in sections:
             tags, start = _physical_tags(_numbers(sections["Entities"], binary), size, version), 0
-            parts: dict[str, list[np.ndarray]] = {}
+            parts = []
             for block, entity in zip(blocks, mesh.cell_data["gmsh:geometrical"], strict=True):
-                rank, members = dimension(block.kind), start + np.arange(len(block.rows))
+                rank, members = block.dimension, start + np.arange(len(block.rows))
                 for tag in tags.get((rank, entity[0]), ()):
-                    parts.setdefault(group_name(rank, tag, names), []).append(members)
+                    parts.append((group_name(rank, tag, names), members))
                 start += len(members)
-            sets = {name: joined(members) for name, members in parts.items()}
-        return without_repeats(Contents(nodes, blocks, sets, {}))
+            sets = gathered(parts)
+        return Contents(nodes, blocks, sets, {}).without_repeats()

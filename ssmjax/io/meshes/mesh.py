@@ -21,11 +21,11 @@ _MARKS = {
 }
 _ENDINGS = {".inp": "deck", ".mphtxt": "comsol"}
 # Endings that meshio knows, and that matrices do not have.
-_OTHER_ENDINGS = (
-    ".msh", ".vtu", ".vtk", ".xdmf", ".xmf", ".med", ".mesh", ".meshb", ".vol", ".vol.gz", ".e",
-    ".exo", ".ex2", ".ele", ".node", ".su2", ".mdpa", ".ugrid", ".f3grid", ".avs", ".cgns", ".h5m",
-    ".stl",
-)  # fmt: skip
+_OTHER_ENDINGS = re.compile(
+    r"\.(msh|vtu|vtk|xdmf|xmf|med|mesh|meshb|vol|vol\.gz|e|exo|ex2|ele|node|su2|mdpa|ugrid|f3grid"
+    r"|avs|cgns|h5m|stl)\Z"
+)
+_READERS = {"gmsh": read_gmsh, "comsol": read_comsol}
 
 
 def format_of(path: Path) -> str | None:
@@ -35,7 +35,7 @@ def format_of(path: Path) -> str | None:
         with open(path, "rb") as file:
             start = file.read(4096).replace(b"\0", b"")  # As in UTF-16.
     marked = next((name for name, mark in _MARKS.items() if mark.search(start)), None)
-    other = "other" if path.name.lower().endswith(_OTHER_ENDINGS) else None
+    other = "other" if _OTHER_ENDINGS.search(path.name.lower()) else None
     return marked or _ENDINGS.get(path.suffix.lower(), other)
 
 
@@ -68,7 +68,5 @@ def read_mesh(path: PathLike) -> Mesh:
             for card, _ in deck.find(*JOINTS, *SECTIONS)[:1]:
                 warn(f"{path}: {card} is left out, since a mesh has only solid cells and groups.")
         else:
-            contents = {"gmsh": read_gmsh, "comsol": read_comsol}.get(form or "", read_foreign)(
-                path
-            )
+            contents = _READERS.get(form or "", read_foreign)(path)
     return as_mesh(contents, origin)

@@ -12,7 +12,7 @@ from ssmjax.errors import InputError, warn
 from ssmjax.forces import Rayleigh
 from ssmjax.io.files import reading
 from ssmjax.io.meshes import keywords
-from ssmjax.io.meshes.blocks import as_mesh, cell_order, dimension
+from ssmjax.io.meshes.blocks import as_mesh, cell_order
 from ssmjax.io.meshes.cards import Card, key
 from ssmjax.io.meshes.deck import Deck
 from ssmjax.io.meshes.instances import Instance
@@ -20,10 +20,8 @@ from ssmjax.io.meshes.mesh import format_of
 from ssmjax.system import System
 
 # The directions that each named support holds. Solids have no rotations.
-_SUPPORTS = {
-    "ENCASTRE": [0, 1, 2], "PINNED": [0, 1, 2], "XSYMM": [0], "YSYMM": [1], "ZSYMM": [2],
-    "XASYMM": [1, 2], "YASYMM": [0, 2], "ZASYMM": [0, 1],
-}  # fmt: skip
+_SUPPORTS = {"ENCASTRE": [0, 1, 2], "PINNED": [0, 1, 2], "XSYMM": [0], "YSYMM": [1], "ZSYMM": [2]}
+_SUPPORTS |= {"XASYMM": [1, 2], "YASYMM": [0, 2], "ZASYMM": [0, 1]}
 _EXACT = re.compile(r"C3D(\d+|20R)")
 # As Gmsh and others mark the edges and faces of a solid.
 _MARKERS = re.compile(r"(CPS|CPE|T3D|T2D|SFM3D|M3D)\d\w*")
@@ -38,12 +36,12 @@ def _require_supported(deck: Deck, order: int | None) -> None:
             raise keywords.refusal(card)
     for card, block in zip(deck.types, deck.blocks, strict=True):
         name = key(card.need("TYPE"))
-        if dimension(block.kind) < 3 and not _MARKERS.fullmatch(name):
-            remedy = (
-                "Replace shells and beams by solids, or remove them if they only mark a surface."
+        if block.dimension < 3 and not _MARKERS.fullmatch(name):
+            raise card.unsupported(
+                "Replace shells and beams by solids, or remove them if they only mark a surface.",
+                f"TYPE={name}",
             )
-            raise card.unsupported(remedy, f"TYPE={name}")
-        if dimension(block.kind) == 3 and not _EXACT.fullmatch(name) and order != 2:
+        if block.dimension == 3 and not _EXACT.fullmatch(name) and order != 2:
             remedy = "Pass `order=2`, which puts plain quadratic elements in their place."
             raise card.unsupported(remedy, f"TYPE={name}")
 
@@ -86,6 +84,7 @@ def _definitions(deck: Deck) -> dict[str, dict[str, Card]]:
 
 
 def _constants(cards: dict[str, Card], keyword: str, count: int) -> list[float]:
+    """The first `count` numbers on one of a material's cards. A temperature may follow them."""
     if keyword not in cards or not cards[keyword].data:
         raise InputError(
             f"{cards['MATERIAL']} has no *{keyword} with its data. Add that, and check that the "
@@ -121,9 +120,8 @@ def _materials(deck: Deck) -> tuple[Float[np.ndarray, "3 cells"], list[dict[str,
             )
         members = deck.elements.named(card.need("ELSET"), card.line, instance)
         if not np.isin(members, order).all():
-            raise card.unsupported(
-                "Give sections to solid elements only.", "plane or truss elements"
-            )
+            remedy = "Give sections to solid elements only."
+            raise card.unsupported(remedy, "plane or truss elements")
         material = _constants(cards, "ELASTIC", 2) + _constants(cards, "DENSITY", 1)
         earlier = values[members]
         if (clash := members[~np.isnan(earlier[:, 0]) & (earlier != material).any(1)]).size:
@@ -156,6 +154,7 @@ def _damping(deck: Deck, materials: list[dict[str, Card]]) -> Rayleigh | None:
 
 
 def _hold(held: Bool[np.ndarray, "nodes 3"], deck: Deck, card: Card, instance: Instance) -> None:
+    """Mark the directions that one *BOUNDARY holds."""
     card.allow(
         "AMPLITUDE FIXED LOADCASE BASENAME REAL IMAGINARY",
         OP="NEW MOD",
@@ -167,9 +166,8 @@ def _hold(held: Bool[np.ndarray, "nodes 3"], deck: Deck, card: Card, instance: I
             continue
         nodes, directions = deck.nodes.named(name, line, instance), _SUPPORTS.get(key(first))
         if directions is None:
-            span = (
-                range(line.whole(first), line.whole(last or first) + 1) if first[:1] < "A" else ()
-            )
+            is_number = first[:1] < "A"
+            span = range(line.whole(first), line.whole(last or first) + 1) if is_number else ()
             if not span or not span[0] or any(more):
                 raise line.error(
                     "is no support. Give a node or a set, and then the first and last direction "
@@ -183,7 +181,7 @@ def _hold(held: Bool[np.ndarray, "nodes 3"], deck: Deck, card: Card, instance: I
 
 
 def _supports(deck: Deck) -> Bool[np.ndarray, "nodes 3"]:
-    """Those of the model and its steps, which must all agree."""
+    """The directions that the model and its steps hold. All the steps must agree."""
     held, settled = np.zeros(deck.coordinates.shape, bool), None
     step, renewable = None, False
     for card, instance in deck.find("BOUNDARY", "STEP", "ENDSTEP"):
@@ -203,7 +201,7 @@ def _supports(deck: Deck) -> Bool[np.ndarray, "nodes 3"]:
     return held
 
 
-def deck_system(path: Path, damping: Any = None, order: Any = None, fixed: Any = None) -> System:
+def deck_system(path: Path, damping: Any, order: int | None, fixed: Any) -> System:
     """`damping` and `fixed` take the place of the deck's own, and False leaves those out."""
     with reading(path):
         if format_of(path) != "deck":
@@ -219,12 +217,6 @@ def deck_system(path: Path, damping: Any = None, order: Any = None, fixed: Any =
         _check_loads(deck)
         contents = deck.contents()
     modulus, ratio, density = (row[0] if (row == row[0]).all() else row for row in constants)
-    return models.solid(
-        as_mesh(contents, deck.origin()),
-        modulus,
-        ratio,
-        density,
-        fixed=None if fixed is False else fixed,
-        damping=None if damping is False else damping,
-        order=1 if order is None else order,
-    )
+    damping, fixed = (None if part is False else part for part in (damping, fixed))
+    mesh, order = as_mesh(contents, deck.origin()), 1 if order is None else order
+    return models.solid(mesh, modulus, ratio, density, fixed=fixed, damping=damping, order=order)

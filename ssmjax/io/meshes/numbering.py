@@ -35,7 +35,7 @@ class Numbering:
                 self.add(instance.qualified(card.need(self.parameter)), self.indices(own))
 
     def indices(self, numbers: np.ndarray) -> np.ndarray:
-        """-1 for a number that does not exist."""
+        """The index of each number, or -1 if it does not exist."""
         places = np.searchsorted(self.sorted, numbers)
         exists = np.searchsorted(self.sorted, numbers, "right") > places
         found = np.full(places.shape, -1)
@@ -94,7 +94,7 @@ class Numbering:
         raise line.error(f"names the {self.what} set {word[:80]!r}, which does not exist. {remedy}")
 
     def _generated(self, line: Line, instance: Instance) -> Indices:
-        """Those that exist, for the numbers may have gaps."""
+        """The members of a range `first, last, step` that exist, as numbers may have gaps."""
         values = list(map(line.whole, line.fields()))
         first, last, step = values if len(values) == 3 else [*values, 1, 0][:3]
         if len(values) not in (2, 3) or last < first or not step:

@@ -1,20 +1,20 @@
 """Displacements and their stresses, for ParaView."""
 
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
 from ssmjax.fem import Geometry, SolidNodes, geometry
 from ssmjax.io.meshes.foreign import meshio_library
 from ssmjax.models import stress
-from ssmjax.numerics import real_array
+from ssmjax.numerics import AnyArray, RealLike, real_array
 from ssmjax.system import System
 
 
 def _cells(mesh: Geometry) -> list[tuple[str, np.ndarray]]:
-    """In the order of the elements. A beam's nodes are a line, and a panel's a grid."""
+    """The cells, in the order of the elements. A beam's nodes are a line, and a panel's a grid."""
     if isinstance(mesh, SolidNodes):
         return list(mesh.blocks)
     grid = np.arange(np.prod(mesh.coordinates.shape[:-1])).reshape(mesh.coordinates.shape[:-1])
@@ -24,15 +24,15 @@ def _cells(mesh: Geometry) -> list[tuple[str, np.ndarray]]:
     return [("quad", np.stack(corners, -1).reshape(-1, 4))]
 
 
-def _in_space(vectors: Any) -> Float[np.ndarray, "nodes 3"]:
+def _in_space(vectors: AnyArray) -> Float[np.ndarray, "nodes 3"]:
     """A beam has only x and z."""
     rows = np.asarray(vectors).reshape(-1, vectors.shape[-1])
     return rows if rows.shape[1] == 3 else np.insert(rows, 1, 0, axis=1)
 
 
-def _displacements(system: System, q: Any) -> dict[str, np.ndarray]:
-    """Each under the end of its fields' names."""
-    q = np.asarray(real_array(q, "q"))
+def _displacements(system: System, q: RealLike) -> dict[str, Array]:
+    """Each displacement, by the ending that its fields' names get."""
+    q = real_array(q, "q")
     if q.ndim not in (1, 2) or len(q) != system.size or not q.size:
         raise InputError(
             f"q has shape {q.shape}. Pass one displacement of the system's {system.size} DOFs, or "
@@ -41,7 +41,8 @@ def _displacements(system: System, q: Any) -> dict[str, np.ndarray]:
     return {"": q} if q.ndim == 1 else {f"_{k}": column for k, column in enumerate(q.T, 1)}
 
 
-def write_vtu(file: BinaryIO, value: Any) -> None:
+def write_vtu(file: BinaryIO, value: object) -> None:
+    """Write `value`, which must be the pair `(system, q)`."""
     if not (isinstance(value, tuple | list) and len(value) == 2):
         raise InputError(
             "A .vtu holds a structure and its displacement. Pass the pair `(system, q)`, where q "
@@ -49,16 +50,15 @@ def write_vtu(file: BinaryIO, value: Any) -> None:
         )
     system, q = value
     mesh = geometry(system, "io.save")
-    cells, moves = _cells(mesh), np.asarray(mesh.translations)
+    cells = _cells(mesh)
     ends = np.cumsum([len(rows) for _, rows in cells])[:-1]
     vectors, stresses = {}, {}
     for end, column in _displacements(system, q).items():
         vectors[f"displacement{end}"] = column
         stresses[f"von_mises_stress{end}"] = np.split(np.asarray(stress(system, column)), ends)
-    if (equilibrium := getattr(system, "equilibrium", None)) is not None:
-        vectors["equilibrium"] = np.asarray(equilibrium)
-    fields = {name: _in_space(np.pad(vector, (0, 1))[moves]) for name, vector in vectors.items()}
+    if system.equilibrium is not None:
+        vectors["equilibrium"] = system.equilibrium
+    fields = {name: _in_space(mesh.displacements(vector)) for name, vector in vectors.items()}
+    nodes = _in_space(mesh.coordinates)
     with meshio_library() as meshio:
-        meshio.vtu.write(
-            file.name, meshio.Mesh(_in_space(mesh.coordinates), cells, fields, stresses)
-        )
+        meshio.vtu.write(file.name, meshio.Mesh(nodes, cells, fields, stresses))

@@ -19,17 +19,14 @@ Arrays = dict[str, np.ndarray]
 
 # The types that are read as JAX arrays, with their NumPy kinds, and those read as Python values.
 _JAX = {"real": "f", "count": "i", "bool": "b"}
-_PYTHON = {
-    "text": np.str_, "texts": np.str_, "int": np.int64, "ints": np.int64,
-    "float": np.float64, "flag": np.bool_,
-}  # fmt: skip
+_PYTHON = {"text": "U", "texts": "U", "int": "i8", "ints": "i8", "float": "f8", "flag": "?"}
 
 
 def damaged(cause: str) -> InputError:
     return InputError(f"it is damaged: {cause}. Save the result again.")
 
 
-def pack(value: Any, fields: Fields, prefix: str = "") -> Arrays:
+def pack(value: object, fields: Fields, prefix: str = "") -> Arrays:
     """The named attributes of `value`, or its items if it is a dictionary."""
     arrays = {}
     for name, description in fields.items():
@@ -47,10 +44,6 @@ def pack(value: Any, fields: Fields, prefix: str = "") -> Arrays:
     return arrays
 
 
-def nested(prefix: str, arrays: Arrays) -> Arrays:
-    return {f"{prefix}/{name}": array for name, array in arrays.items()}
-
-
 class Record:
     """The arrays of one result. A result within it has a record of its own."""
 
@@ -65,6 +58,7 @@ class Record:
         return Record(inner)
 
     def get(self, name: str, description: str) -> Any:
+        """The value of that name, whose type its description decides."""
         if name not in self.variables:
             if description.endswith("?"):
                 return None

@@ -1,9 +1,8 @@
 """Saving results, and loading them in this or any later release."""
 
-from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,39 +11,25 @@ from ssmjax.errors import InputError, warn
 from ssmjax.io.files import PathLike, as_path, reading, replacing
 from ssmjax.io.meshes.vtu import write_vtu
 from ssmjax.io.numpy_files import npz_variables
-from ssmjax.io.results import stored_results as stored
 from ssmjax.io.results.export import write_csv, write_mat
-from ssmjax.io.results.record import Arrays, Record
+from ssmjax.io.results.record import Record
 from ssmjax.io.results.stored_branch import pack_branch, unpack_branch
+from ssmjax.io.results.stored_results import KINDS
 from ssmjax.manifold import Curvature
 from ssmjax.modal import ReducedModel
-from ssmjax.numerics import FLOAT64_REMEDY, is_eager, is_traced
-from ssmjax.reduction import Reduction
+from ssmjax.numerics import FLOAT64_REMEDY, RealLike, is_eager, is_traced
 from ssmjax.response import Branch, Orbit
 from ssmjax.selection import Selection
+from ssmjax.system import System
 
 FORMAT_VERSION = 2
+Result = Curvature | Selection | ReducedModel | Orbit | Branch
 
 
-class _Kind(NamedTuple):
-    of: type
-    pack: Callable[[Any], Arrays]
-    unpack: Callable[[Record], Any]
-
-
-# A subclass comes before its base.
-_KINDS = {
-    "curvature": _Kind(Curvature, stored.pack_curvature, stored.unpack_curvature),
-    "selection": _Kind(Selection, stored.pack_selection, stored.unpack_selection),
-    "reduction": _Kind(Reduction, stored.pack_reduction, stored.unpack_reduction),
-    "reduced_model": _Kind(ReducedModel, stored.pack_model, stored.unpack_model),
-    "orbit": _Kind(Orbit, stored.pack_orbit, stored.unpack_orbit),
-    "branch": _Kind(Branch, pack_branch, unpack_branch),
-}
 _EXPORTS = {".csv": write_csv, ".mat": write_mat}
 
 
-def save(path: PathLike, value: Any) -> None:
+def save(path: PathLike, value: Result | tuple[System, RealLike]) -> None:
     """Write a selection, a curvature, a polynomial reduced model, an orbit or a branch.
 
     The file is an `.npz` without pickle, which `load` opens in every later release. A branch may
@@ -63,25 +48,28 @@ def save(path: PathLike, value: Any) -> None:
     path = as_path(path)
     if is_traced(value) or not is_eager():
         raise InputError("`save` needs numbers. Call it outside `jit`, `vmap` and `grad`.")
-    if path.suffix.lower() == ".vtu":
-        with replacing(path) as file:
-            return write_vtu(file, value)
-    name = next((name for name, kind in _KINDS.items() if isinstance(value, kind.of)), None)
-    if name is None:
-        raise InputError(
-            f"A {type(value).__name__} cannot be saved. Pass a selection, a curvature, a reduced "
-            "model, an orbit or a branch; or `(system, q)`, with a name that ends in .vtu."
-        )
-    export = _EXPORTS.get(path.suffix.lower())
-    if export is not None and name != "branch":
-        raise InputError(f"Only a branch exports to {path.suffix}. End the name in .npz.")
+    ending = path.suffix.lower()
+    name = next((name for name, kind in KINDS.items() if isinstance(value, kind.of)), "branch")
     with replacing(path) as file:
-        if export is not None:
-            export(file, value)
-            return
+        if ending == ".vtu":
+            return write_vtu(file, value)
+        if isinstance(value, Branch):
+            if ending in _EXPORTS:
+                return _EXPORTS[ending](file, value)
+            arrays = pack_branch(value)
+        elif name not in KINDS:
+            raise InputError(
+                f"A {type(value).__name__} cannot be saved. Pass a selection, a curvature, a "
+                "reduced model, an orbit or a branch; or `(system, q)`, with a name that ends in "
+                ".vtu."
+            )
+        elif ending in _EXPORTS:
+            raise InputError(f"Only a branch exports to {path.suffix}. End the name in .npz.")
+        else:
+            arrays = KINDS[name].pack(value)
         about = {"ssmjax_format": FORMAT_VERSION, "kind": name, "written_by": version("ssmjax")}
-        arrays: dict[str, Any] = about | _KINDS[name].pack(value)
-        np.savez_compressed(file, **arrays)
+        contents: dict[str, Any] = about | arrays
+        np.savez_compressed(file, **contents)
 
 
 def _record(path: Path) -> Record:
@@ -102,7 +90,7 @@ def _record(path: Path) -> Record:
     return record
 
 
-def load(path: PathLike, *, model: Any = None) -> Any:
+def load(path: PathLike, *, model: System | ReducedModel | None = None) -> Any:
     """The result that `save` wrote. Nothing in the file is run as code.
 
     Args:
@@ -113,9 +101,9 @@ def load(path: PathLike, *, model: Any = None) -> Any:
     with reading(path):
         record = _record(path)
         name = record.get("kind", "text")
-        if name not in _KINDS:
+        if name not in (*KINDS, "branch"):
             raise InputError(f"it holds a {name[:40]!r}, from a newer release. Upgrade ssmjax.")
-        value = unpack_branch(record, model) if name == "branch" else _KINDS[name].unpack(record)
+        value = unpack_branch(record, model) if name == "branch" else KINDS[name].unpack(record)
     if record.has_float64 and jax.dtypes.canonicalize_dtype(float) != np.float64:
         warn(f"{path} holds float64 numbers, which are rounded to float32. {FLOAT64_REMEDY}")
     return value

@@ -3,13 +3,14 @@
 These names are the saved format. Add a field only as optional, and never rename or drop one.
 """
 
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.forces import Polynomial
-from ssmjax.io.results.record import Arrays, Record, nested, pack
+from ssmjax.forces import Force, Polynomial
+from ssmjax.io.results.record import Arrays, Fields, Record, pack
 from ssmjax.manifold import Curvature
 from ssmjax.modal import MAX_TENSOR_MODES, ReducedModel
 from ssmjax.reduction import Change, Reduction
@@ -73,67 +74,61 @@ ORBIT = {
 }
 
 
-def pack_curvature(curvature: Curvature) -> Arrays:
-    return pack(curvature, CURVATURE)
-
-
-def unpack_curvature(record: Record) -> Curvature:
-    return Curvature(**record.unpack(CURVATURE))
-
-
-def pack_selection(selection: Selection) -> Arrays:
-    arrays = pack(selection, SELECTION) | {"round_count": np.array(len(selection.rounds))}
-    for place, step in enumerate(selection.rounds):
-        arrays |= nested(f"rounds/{place}", pack(step, ROUND))
-        if step.curvature is not None:
-            arrays |= nested(f"rounds/{place}/curvature", pack_curvature(step.curvature))
-    return arrays
-
-
-def unpack_selection(record: Record) -> Selection:
-    rounds = []
-    for place in range(record.get("round_count", "int")):
-        step = record.within(f"rounds/{place}")
-        found = step.within("curvature")
-        curvature = unpack_curvature(found) if found.variables else None
-        rounds.append(Round(curvature=curvature, **step.unpack(ROUND)))
-    return Selection(rounds=tuple(rounds), **record.unpack(SELECTION))
-
-
-def pack_model(model: ReducedModel) -> Arrays:
-    if not isinstance(model.force, Polynomial):
+def _pack_force(force: Force) -> Arrays:
+    if force.tensors is None:
         raise InputError(
-            "This model evaluates its force through the full system, as it is a Python function or "
-            f"has over {MAX_TENSOR_MODES} modes, and a file cannot hold that. Save the selection "
-            "or the `.modes`, and `project` again later; or give the force as a `Polynomial`."
+            "A file holds only quadratic and cubic tensors in q, and this model's force is more: "
+            f"it has a Python function, a term in the velocity, or over {MAX_TENSOR_MODES} modes. "
+            "Save the selection or the `.modes`, and `project` again later; or give the force as a "
+            "`Polynomial` in q."
         )
-    return pack(model, MODEL) | pack(model.force, TENSORS, "force/")
+    return pack(dict(zip(TENSORS, force.tensors, strict=True)), TENSORS, "force/")
 
 
-def _model_fields(record: Record) -> dict[str, Any]:
-    return record.unpack(MODEL) | {"force": Polynomial(**record.unpack(TENSORS, "force/"))}
+class Kind(NamedTuple):
+    """How one type of result is stored.
+
+    Attributes:
+        optional: The results within it that may be None, by their attribute.
+        lists: Its tuples of results, by their attribute without the final s.
+    """
+
+    of: type
+    fields: Fields
+    optional: Mapping[str, "Kind"] = {}
+    lists: Mapping[str, "Kind"] = {}
+
+    def pack(self, value: object) -> Arrays:
+        arrays = pack(value, self.fields)
+        parts = [(name, kind, getattr(value, name)) for name, kind in self.optional.items()]
+        for name, kind in self.lists.items():
+            items = getattr(value, f"{name}s")
+            arrays[f"{name}_count"] = np.array(len(items))
+            parts += [(f"{name}s/{place}", kind, item) for place, item in enumerate(items)]
+        for name, kind, part in parts:
+            if part is not None:
+                arrays |= {f"{name}/{key}": array for key, array in kind.pack(part).items()}
+        return arrays | (_pack_force(value.force) if isinstance(value, ReducedModel) else {})
+
+    def unpack(self, record: Record) -> object:
+        values = record.unpack(self.fields)
+        for name, kind in self.optional.items():
+            values[name] = kind.unpack(part) if (part := record.within(name)).variables else None
+        for name, kind in self.lists.items():
+            places = range(record.get(f"{name}_count", "int"))
+            values[f"{name}s"] = tuple(kind.unpack(record.within(f"{name}s/{k}")) for k in places)
+        if issubclass(self.of, ReducedModel):
+            values["force"] = Polynomial(**record.unpack(TENSORS, "force/"))
+        return self.of(**values)
 
 
-def unpack_model(record: Record) -> ReducedModel:
-    return ReducedModel(**_model_fields(record))
-
-
-def pack_reduction(reduction: Reduction) -> Arrays:
-    arrays = pack_model(reduction) | pack(reduction, REDUCTION)
-    for place, change in enumerate(reduction.changes):
-        arrays |= nested(f"changes/{place}", pack(change, CHANGE))
-    return arrays | {"change_count": np.array(len(reduction.changes))}
-
-
-def unpack_reduction(record: Record) -> Reduction:
-    places = range(record.get("change_count", "int"))
-    changes = tuple(Change(**record.within(f"changes/{place}").unpack(CHANGE)) for place in places)
-    return Reduction(**_model_fields(record), **record.unpack(REDUCTION), changes=changes)
-
-
-def pack_orbit(orbit: Orbit) -> Arrays:
-    return pack(orbit, ORBIT)
-
-
-def unpack_orbit(record: Record) -> Orbit:
-    return Orbit(**record.unpack(ORBIT))
+_CURVATURE = Kind(Curvature, CURVATURE)
+_ROUND = Kind(Round, ROUND, optional={"curvature": _CURVATURE})
+# A subclass comes before its base.
+KINDS = {
+    "curvature": _CURVATURE,
+    "selection": Kind(Selection, SELECTION, lists={"round": _ROUND}),
+    "reduction": Kind(Reduction, MODEL | REDUCTION, lists={"change": Kind(Change, CHANGE)}),
+    "reduced_model": Kind(ReducedModel, MODEL),
+    "orbit": Kind(Orbit, ORBIT),
+}

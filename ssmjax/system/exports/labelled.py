@@ -1,18 +1,24 @@
 """Matrices that know which DOF each row is, and putting several on the same DOFs."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Int
+from numpy.typing import DTypeLike
 
 from ssmjax.errors import InputError, warn
-from ssmjax.numerics import concrete, real_vector
+from ssmjax.forces import DampingLike
+from ssmjax.numerics import IndicesLike, MatrixLike, concrete, real_vector
 from ssmjax.system.exports import supports
 from ssmjax.system.exports.origin import Origin, name_rows
 from ssmjax.system.exports.supports import Rows
 from ssmjax.system.exports.ties import allowed_motions
 
+# The node and the direction of each row, if the file gives them.
+Labels: TypeAlias = Int[np.ndarray, "n 2"] | None
+Load: TypeAlias = MatrixLike | None
 _NAMED, _TIED = "named by `fixed=`", "fixed, or tied to other DOFs, by constraints"
 
 
@@ -25,13 +31,13 @@ class LabelledMatrix(scipy.sparse.csr_array):
         digits: The significant digits that the file's numbers seem to be rounded to, or None.
     """
 
-    labels: Int[np.ndarray, "n 2"] | None = None
+    labels: Labels = None
     digits: int | None = None
     # How the file stored it: "general" or "symmetric" by its header, "dense", "rows", or else
     # "from 0" or "from 1" for a list of entries, which does not state its size.
     form: str | None = None
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if dtype == np.dtype(object):  # SciPy's stacking functions hold their blocks this way.
             holder = np.empty((), object)
             holder[()] = self
@@ -39,12 +45,11 @@ class LabelledMatrix(scipy.sparse.csr_array):
         return np.asarray(self.toarray(), dtype)
 
 
+Matrices = tuple[LabelledMatrix, ...]
+
+
 def labelled(
-    matrix: Any,
-    labels: Int[np.ndarray, "n 2"] | None = None,
-    *,
-    form: str | None = None,
-    like: Any = None,
+    matrix: MatrixLike, labels: Labels = None, *, form: str | None = None, like: MatrixLike = ()
 ) -> LabelledMatrix:
     """`like` is a matrix from the same file, whose labels, digits and form carry over."""
     result = LabelledMatrix(matrix, dtype=np.float64)
@@ -64,9 +69,7 @@ def key_labels(keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 2"]:
     return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)
 
 
-def find_labels(
-    wanted: Int[np.ndarray, "k 2"], labels: Int[np.ndarray, "n 2"]
-) -> Int[np.ndarray, " k"]:
+def find_labels(wanted: Int[np.ndarray, "k 2"], labels: Int[np.ndarray, "n 2"]) -> np.ndarray:
     """The row of each wanted label, or -1."""
     keys, sought = label_keys(labels), label_keys(wanted)
     order = np.argsort(keys)
@@ -74,7 +77,8 @@ def find_labels(
     return np.where(keys[rows] == sought, rows, -1)
 
 
-def _all_labels(matrices: list[LabelledMatrix]) -> Int[np.ndarray, "n 2"] | None:
+def _all_labels(matrices: list[LabelledMatrix]) -> Labels:
+    """The DOFs that any of the matrices lists."""
     known = [matrix.labels for matrix in matrices if matrix.labels is not None]
     if not known:
         return None
@@ -88,7 +92,7 @@ def _all_labels(matrices: list[LabelledMatrix]) -> Int[np.ndarray, "n 2"] | None
     return key_labels(np.unique(label_keys(np.concatenate(known))))
 
 
-def _places(given: list[LabelledMatrix], labels: np.ndarray | None) -> list[np.ndarray]:
+def _places(given: list[LabelledMatrix], labels: Labels) -> list[np.ndarray]:
     """Where the rows of each matrix lie among those of all."""
     size = max(matrix.shape[0] for matrix in given)
     from_zero = labels is None and any(matrix.form == "from 0" for matrix in given)
@@ -119,7 +123,7 @@ def _placed(matrix: LabelledMatrix, place: np.ndarray, size: int) -> scipy.spars
     return scipy.sparse.csr_array((entries.data, places), shape=(size, size))
 
 
-def _named_rows(fixed: Any, size: int) -> Rows:
+def _named_rows(fixed: IndicesLike, size: int) -> Rows:
     named = np.zeros(size, bool)
     try:
         rows = np.asarray([] if fixed is False else list(fixed) if np.iterable(fixed) else [fixed])
@@ -147,7 +151,7 @@ def _ends_like_its_middle(massless: Rows, end: int) -> bool:
     return bool(after <= before)
 
 
-def _early_ends(ends: list[int], massless: Rows, free: Rows, labels: Any) -> list[str]:
+def _early_ends(ends: list[int], massless: Rows, free: Rows, labels: Labels) -> list[str]:
     """Doubts about a mass or stiffness that lists none of the last DOFs, as if it were cut."""
     doubts, after = [], np.flatnonzero(free[ends[0] + 1 :]) + ends[0] + 1
     if not _ends_like_its_middle(massless & free, ends[0]):
@@ -172,7 +176,7 @@ class Alignment(NamedTuple):
     `closed` says of each matrix whether its last row is a support's, and may lack its diagonal.
     """
 
-    matrices: tuple[LabelledMatrix, ...]
+    matrices: Matrices
     origin: Origin
     doubts: list[str]
     closed: list[bool]
@@ -190,9 +194,9 @@ class Alignment(NamedTuple):
 
 
 def alignment(
-    matrices: list[Any],
-    fixed: Any = None,
-    constraints: Any = None,
+    matrices: Sequence[MatrixLike],
+    fixed: IndicesLike | None = None,
+    constraints: scipy.sparse.csr_array | None = None,
     loaded: Rows | None = None,
     acted_on: Rows | None = None,
 ) -> Alignment:
@@ -216,9 +220,10 @@ def alignment(
     none = np.zeros(size, bool)
     if fixed is None:
         used = (none if rows is None else rows for rows in (loaded, acted_on))
-        held, doubtful, apart = supports.find_supports(whole, *used)
+        found = supports.find_supports(whole, *used)
     else:
-        held, doubtful, apart = {_NAMED: _named_rows(fixed, size)}, none, none
+        found = supports.Judgement({_NAMED: _named_rows(fixed, size)}, doubtful=none, apart=none)
+    held, doubtful, apart = found.held, found.doubtful, found.apart
     free = ~np.any(list(held.values()), axis=0)
     multipliers = none if fixed is False else free & supports.multipliers(mass, stiffness)
     free &= ~multipliers
@@ -262,7 +267,7 @@ def alignment(
     return Alignment(tuple(results), origin, doubts, closed)
 
 
-def align(mass: Any, stiffness: Any, *others: Any) -> tuple[LabelledMatrix, ...]:
+def align(mass: MatrixLike, stiffness: MatrixLike, *others: MatrixLike) -> Matrices:
     """The matrices on the same DOFs, without their supports and Lagrange multipliers.
 
     Rows are matched by their labels, and a DOF that one matrix does not list is zero in it.
@@ -278,8 +283,8 @@ def align(mass: Any, stiffness: Any, *others: Any) -> tuple[LabelledMatrix, ...]
 
 
 def on_same_dofs(
-    mass: Any, stiffness: Any, damping: Any, force: Any, load: Any
-) -> tuple[Any, Any, Any, Any, Origin | None]:
+    mass: MatrixLike, stiffness: MatrixLike, damping: DampingLike, force: object, load: Load
+) -> tuple[MatrixLike, MatrixLike, DampingLike, Load, Origin | None]:
     """`System`'s matrices, load and origin. Those from files may list other DOFs, or fixed ones."""
     if not (isinstance(mass, LabelledMatrix) and isinstance(stiffness, LabelledMatrix)):
         return mass, stiffness, damping, load, None

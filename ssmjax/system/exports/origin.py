@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from ssmjax.errors import InputError
+from ssmjax.numerics import RealLike
 
 _LISTED = 6
 
@@ -24,7 +24,8 @@ def name_rows(rows: Int[np.ndarray, " k"], labels: Int[np.ndarray, "n 2"] | None
     return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(map(str, shown))}{more} (from 0)"
 
 
-def _product(matrix: scipy.sparse.coo_array, vectors: Any, columns: str) -> Array:
+def _product(matrix: scipy.sparse.coo_array, vectors: RealLike, columns: str) -> Array:
+    """The matrix times each vector along the last axis. An error names what its `columns` are."""
     vectors = jnp.asarray(vectors)
     if vectors.shape[-1:] != matrix.shape[1:]:
         raise InputError(
@@ -66,11 +67,11 @@ class Origin:
         ]
         return " ".join([*removals, *self.notes])
 
-    def expand(self, q: Float[Any, "*batch n"]) -> Float[Array, "*batch listed"]:
+    def expand(self, q: RealLike) -> Float[Array, "*batch listed"]:
         """`T q`: displacements on the file's rows. Those of supports and multipliers are zero."""
         return _product(self.motions.tocoo(), q, "the system's DOFs")
 
-    def restrict(self, load: Float[Any, "*batch listed"]) -> Float[Array, "*batch n"]:
+    def restrict(self, load: RealLike) -> Float[Array, "*batch n"]:
         """`T' f`: a load, or a probe, that is given on the file's rows, on the system's DOFs."""
         return _product(self.motions.T.tocoo(), load, "the file's rows")
 
@@ -90,6 +91,5 @@ class Origin:
         return hash(self._digest)
 
     def __repr__(self) -> str:
-        return (
-            f"Origin({len(self.rows)} of {self.motions.shape[0]} rows. {self.message}".strip() + ")"
-        )
+        about = f"{len(self.rows)} of {self.motions.shape[0]} rows. {self.message}"
+        return f"Origin({about.strip()})"

@@ -1,6 +1,6 @@
 """Telling supports from structure in exported matrices, whatever the convention and the units."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -27,6 +27,17 @@ _LARGE = 1e7
 # In modal coordinates, rigid-body modes leave a block of rounding errors. Elastic modes may stand
 # this far above it, and are no penalties.
 _ABOVE_NOISE = 1e22
+# One penalty on both diagonals is this many times the rest in at least one of them.
+_SHARED = 1e6
+# A coupled row is held if both its mass and its stiffness are this many times any ordinary row's.
+_STIFF_AND_HEAVY = 1e3
+# A penalty is chosen as a power of ten times one digit, which it meets to this much rounding.
+_ROUND = 1e-9
+
+
+def _chosen(entries: scipy.sparse.coo_array, keep: np.ndarray) -> scipy.sparse.coo_array:
+    places = entries.row[keep], entries.col[keep]
+    return scipy.sparse.coo_array((entries.data[keep], places), entries.shape)
 
 
 class Couplings(NamedTuple):
@@ -38,19 +49,14 @@ class Couplings(NamedTuple):
     @classmethod
     def of(cls, matrix: Sparse) -> "Couplings":
         entries = matrix.tocoo()
-        keep = (entries.row != entries.col) & (entries.data != 0)
-        places = entries.row[keep], entries.col[keep]
-        return cls(
-            matrix.diagonal(), scipy.sparse.coo_array((entries.data[keep], places), matrix.shape)
-        )
+        beside = _chosen(entries, (entries.row != entries.col) & (entries.data != 0))
+        return cls(matrix.diagonal(), beside)
 
     def among(self, rows: Rows) -> "Couplings":
         if rows.all():
             return self
         keep = rows[self.beside.row] & rows[self.beside.col]
-        places = self.beside.row[keep], self.beside.col[keep]
-        beside = scipy.sparse.coo_array((self.beside.data[keep], places), self.beside.shape)
-        return Couplings(self.diagonal, beside)
+        return Couplings(self.diagonal, _chosen(self.beside, keep))
 
     def filled(self, axis: int) -> Rows:
         """The rows, or columns, that have an entry beside the diagonal."""
@@ -65,10 +71,6 @@ class Couplings(NamedTuple):
         largest = np.zeros(len(root))
         np.maximum.at(largest, row, np.abs(self.beside.data) / root[row] / root[column])
         return largest**2
-
-
-def marked(matrices: list[Sparse]) -> Rows:
-    return np.any([matrix.diagonal() >= _MARK for matrix in matrices], axis=0)
 
 
 def multipliers(mass: Sparse, stiffness: Sparse) -> Rows:
@@ -102,12 +104,12 @@ def _same_penalty_in_both(mass: Couplings, stiffness: Couplings, rows: Rows) -> 
     if not (found.any() and rest.any()):
         return found & False
     ratios = [diagonal[found].min() / diagonal[rest].max() for diagonal in (m, k)]
-    return found & (min(ratios) >= 2) & (max(ratios) >= 1e6)
+    return found & (min(ratios) >= 2) & (max(ratios) >= _SHARED)
 
 
 def _is_round(values: Float[np.ndarray, " n"]) -> Rows:
     leading = values / 10 ** np.floor(np.log10(values))
-    return np.abs(leading - np.rint(leading)) < 1e-9
+    return np.abs(leading - np.rint(leading)) < _ROUND
 
 
 def _penalties(mass: Couplings, stiffness: Couplings, rows: Rows) -> Rows:
@@ -128,8 +130,8 @@ def _penalties(mass: Couplings, stiffness: Couplings, rows: Rows) -> Rows:
     fast = np.where(m > 0, fast, np.maximum(stiff, dwarfed))
     likely = (fast >= _HUGE) & ((stiff >= _LARGE) | (dwarfed >= _HUGE))
     sure = likely & ((stiff >= _HUGE) | (dwarfed >= _ABOVE_NOISE))
-    size = np.minimum(stiff, heavy)
-    both = (mass.strength() < 1 / _LARGE) & (size >= np.where(strength > 0, 1e3, _LARGE**2))
+    least = np.where(strength > 0, _STIFF_AND_HEAVY, _LARGE**2)
+    both = (mass.strength() < 1 / _LARGE) & (np.minimum(stiff, heavy) >= least)
     if ordinary.sum() <= 6 or (k[rows] < 0).any():
         sure &= (fast >= _ABOVE_NOISE) | _is_round(k)
     lone &= ~ordinary
@@ -163,11 +165,11 @@ def find_supports(matrices: list[Sparse], loaded: Rows, acted_on: Rows) -> Judge
 
     `loaded` rows carry a load, and a nonlinear force involves those that it has `acted_on`.
     """
-    held = {MARKED: marked(matrices)}
+    held = {MARKED: np.any([matrix.diagonal() >= _MARK for matrix in matrices], axis=0)}
     rows = ~held[MARKED]
     mass, stiffness, *others = parts = [Couplings.of(matrix) for matrix in matrices]
 
-    def hold(reason: str, found: Any) -> None:
+    def hold(reason: str, found: Rows) -> None:
         held[reason] = held.get(reason, False) | (found & rows)
         rows[found] = False
 

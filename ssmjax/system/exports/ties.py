@@ -16,6 +16,7 @@ _PIVOT = 0.1
 # A dependent row couples all the DOFs that it follows, and may add this many entries in all.
 _FILL = 200_000_000
 
+# A combination of rows, as the coefficient of each.
 Sum = dict[int, float]
 
 
