@@ -5,13 +5,17 @@ from ssmjax.continuation.curve import (
     Course,
     Curve,
     Effort,
+    Event,
+    EventTest,
     Point,
     Request,
     Solution,
     Status,
+    Vector,
     hermite,
     pad,
 )
 from ssmjax.continuation.events import MAX_TRACED_EVENTS, with_events
-from ssmjax.continuation.follow import Path, follow, join
-from ssmjax.continuation.locate import Event, Target, locate, span_of
+from ssmjax.continuation.follow import Path, Pieces, follow, join
+from ssmjax.continuation.locate import Target, locate, span_of
+from ssmjax.continuation.zeros import Zeros

@@ -2,23 +2,13 @@
 
 import numpy as np
 
-from ssmjax.continuation.curve import (
-    Course,
-    Curve,
-    Effort,
-    Flag,
-    Point,
-    Real,
-    Solution,
-    Status,
-    Vector,
-)
+from ssmjax.continuation.curve import Course, Curve, Effort, Point, Solution, Status, Vector
 from ssmjax.continuation.walker import Move, Walker, propose, unit
-from ssmjax.numerics import norm, put, select
+from ssmjax.numerics import Flag, Real, norm, select
 
 _CORNER = 1e-3  # A step shorter than this that still fails has probably passed a corner.
 _HOP = 4  # How far to go along the other side, in such steps.
-_VEER = 5  # A sudden veer turns by half a radian within this many of the longest steps.
+_VEER, _SHARP = 5, 0.5  # A sudden veer turns by _SHARP radians within _VEER of the longest steps.
 _LEAPS = 3
 
 
@@ -28,7 +18,7 @@ def is_at_corner(walker: Walker) -> Flag:
 
 def look(walker: Walker) -> Walker:
     """Ask for the tangent just beyond the corner, where the failed step began its search."""
-    request = walker.request._replace(effort=np.int32(Effort.LOOK), stability=np.False_)
+    request = walker.request._replace(effort=Effort.LOOK, stability=np.False_)
     return walker._replace(request=request, move=Move.LOOK)
 
 
@@ -36,17 +26,17 @@ def hop(course: Course, walker: Walker, seen: Solution) -> Walker:
     """Go along that tangent. A corner may turn right back, so the orientation tells which way."""
     old, new = walker.point, seen.point
     tangent = unit(new.tangent, walker.weights) * (old.orientation * new.orientation)
-    guess = walker.request.guess + _HOP * walker.step * tangent
     request = walker.request._replace(
-        guess=put(guess, walker.request.held, old.z[walker.request.held]),
+        guess=walker.request.guess + _HOP * walker.step * tangent,
         normal=tangent * walker.weights**2,
-        stability=course.stability & (walker.side == 0) & ~walker.blind,
-        effort=np.int32(Effort.STEP),
+        stability=select(walker.blind, np.False_, course.stability & (walker.side == 0)),
+        effort=Effort.STEP,
     )
     return walker._replace(request=request, move=Move.HOP, landing=Status.RUNNING)
 
 
 def has_hopped(walker: Walker, solution: Solution) -> Flag:
+    """Whether the hop landed near its guess, on the same curve."""
     miss = norm((solution.point.z - walker.request.guess) * walker.weights)
     return (miss < _HOP * walker.step) & (solution.point.orientation == walker.point.orientation)
 
@@ -58,10 +48,9 @@ def _turn(old: Point, new: Point, weights: Vector) -> Real:
 def is_veering(course: Course, walker: Walker) -> Flag:
     anchor = walker.anchor
     near = norm((walker.point.z - anchor.point.z) * walker.weights) < _VEER * course.max_step
-    veering = (_turn(anchor.point, walker.point, walker.weights) > 0.5) | (
-        walker.step < 0.05 * course.max_step
-    )
-    return veering & near & (anchor.kept > 0) & (anchor.leaps < _LEAPS)
+    turned = _turn(anchor.point, walker.point, walker.weights) > _SHARP
+    creeping = walker.step < 0.05 * course.max_step
+    return (turned | creeping) & near & (anchor.kept > 0) & (anchor.leaps < _LEAPS)
 
 
 def leap(curve: Curve, course: Course, walker: Walker) -> Walker:
@@ -79,9 +68,10 @@ def leap(curve: Curve, course: Course, walker: Walker) -> Walker:
 
 
 def has_leapt(walker: Walker, solution: Solution) -> Flag:
+    """Whether the leap landed near its guess, with the direction that the anchor had."""
     old, new, weights = walker.anchor.point, solution.point, walker.weights
     miss = norm((new.z - walker.request.guess) * weights) / norm((new.z - old.z) * weights)
-    return (_turn(old, new, weights) < 0.5) & (miss < 0.4)
+    return (_turn(old, new, weights) < _SHARP) & (miss < 0.4)
 
 
 def anchored(course: Course, walker: Walker, strain: Real) -> Walker:

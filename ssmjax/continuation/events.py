@@ -1,66 +1,58 @@
-"""The folds and bifurcations of a curve, located and put among its points."""
-
-from typing import Any
+"""The folds, branch points and own events of a curve, located and put among its points."""
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ssmjax.continuation.curve import UNKNOWN, Curve, Flag, Point
-from ssmjax.continuation.follow import in_order
-from ssmjax.continuation.locate import Event, Target, locate
-from ssmjax.numerics import Flow, either, select, take
+from ssmjax.continuation.curve import NO_COORDINATE, Curve, Event, Point
+from ssmjax.continuation.follow import Pieces, in_order
+from ssmjax.continuation.locate import Target, locate
+from ssmjax.numerics import AnyArray, Flag, Real, Whole, select, take
 
 MAX_TRACED_EVENTS = 16
+# Within this part of its value and this many points of a branch point, a turn is only rounding.
+_FLAT, _FLAT_POINTS = 1e-6, 40
 
-Labels = Int[Any, " points"]
 
-
-def _suspects(flow: Flow, points: Point, piece: Labels, swept: int) -> Bool[Any, "pairs 4"]:
-    """For each pair of neighbours and each kind of event, whether one lies between."""
-    xp, values = flow.xp, points.z[:-1, swept]
-    joined = (piece[:-1] == piece[1:]) & (piece[1:] >= 0)
-    known = (points.unstable[:-1] != UNKNOWN) & (points.unstable[1:] != UNKNOWN)
-
-    def changes(values: Any) -> Any:
-        return (values[:-1] > 0) != (values[1:] > 0)
-
-    branching = changes(points.orientation)
+def _suspects(curve: Curve, pieces: Pieces, swept: int) -> Bool[AnyArray, "pairs events"]:
+    """For each pair of neighbours and each event from the fold on, whether one lies between."""
+    xp, piece = curve.flow.xp, pieces.piece
+    left, right = take(pieces.points, np.s_[:-1]), take(pieces.points, np.s_[1:])
+    joined, values = (piece[:-1] == piece[1:]) & (piece[1:] >= 0), left.z[:, swept]
+    branching = (left.orientation > 0) != (right.orientation > 0)
     # The side branch of a pitchfork turns as it passes through, and that is no fold. Nor is what
     # rounding makes of so flat a curve just beside it.
-    forks, real = flow.positions(branching & joined, MAX_TRACED_EVENTS)
-    beside = abs(values[:, None] - values[forks][None]) <= 1e-6 * abs(values)[:, None]
-    beside &= real[None] & (abs(xp.arange(len(values))[:, None] - forks[None]) < 40)
-    fold = changes(points.tangent[:, swept]) & ~branching & ~beside.any(1)
-    doubling = changes(points.flip) & known
-    crossed = xp.abs(xp.diff(points.unstable))
-    torus = known & (crossed >= 2) & (crossed > xp.sum(xp.stack([fold, doubling, branching]), 0))
-    return xp.stack([fold, doubling, torus, branching], 1) & joined[:, None]
+    forks, real = curve.flow.positions(branching & joined, MAX_TRACED_EVENTS)
+    beside = abs(values[:, None] - values[forks][None]) <= _FLAT * xp.abs(values)[:, None]
+    beside &= real[None] & (abs(xp.arange(len(values))[:, None] - forks[None]) < _FLAT_POINTS)
+    turning = (left.tangent[:, swept] > 0) != (right.tangent[:, swept] > 0)
+    found = [turning & ~branching & ~beside.any(1), branching]
+    for test in curve.events:
+        found.append(test.lies_between(left, right, xp.stack(found).sum(0)))
+    return xp.stack(found, 1) & joined[:, None]
 
 
 def with_events(
-    curve: Curve,
-    points: Point,
-    piece: Labels,
-    held: int,
-    swept: int,
-    only_folds: bool,
-) -> tuple[Point, Labels, Labels, Flag]:
-    """The points, their pieces and their events once those are among them; and whether all are."""
-    flow, xp = curve.flow, curve.flow.xp
-    suspects = (
-        _suspects(flow, points, piece, swept) & (np.arange(4) < (1 if only_folds else 4))[None]
-    )
+    curve: Curve, pieces: Pieces, swept: int, held: Whole = NO_COORDINATE, only_folds: bool = False
+) -> tuple[Pieces, Int[AnyArray, " points"]]:
+    """The pieces with their events among the points, and the event at each point.
+
+    They are `whole` if every event was located and has its place.
+    """
+    flow, xp, points, piece = curve.flow, curve.flow.xp, pieces.points, pieces.piece
+    suspects = _suspects(curve, pieces, swept)[:, : 1 if only_folds else None]
     places, real = flow.positions(suspects.ravel(), MAX_TRACED_EVENTS)
-    lefts, events = places // 4, xp.where(real, places % 4 + 1, Event.NONE).astype(np.int32)
+    lefts, columns = xp.divmod(places, suspects.shape[1])
+    events = xp.where(real, Event.FOLD + columns, Event.NONE).astype(np.int32)
     plain = xp.zeros(len(piece), np.int32)
     if not len(places):
-        return points, piece, plain, np.True_
+        return pieces._replace(whole=np.True_), plain
+    needs_stability = [False] * Event.OWN + [test.needs_stability for test in curve.events]
 
-    def find(item: tuple) -> tuple:
+    def find(item: tuple[Whole, Whole]) -> tuple[Point, Whole, Real, Flag]:
         place, event = item
         left, right = take(points, place), take(points, place + 1)
-        stability = (event == Event.PERIOD_DOUBLING) | (event == Event.TORUS)
+        stability = xp.asarray(needs_stability)[event]
         solution, position = locate(curve, Target(event, swept), left, right, held, stability)
         # What happens at a corner is as well located as the corner itself.
         located = solution.converged | (curve.has_corners & (event != Event.NONE))
@@ -69,14 +61,7 @@ def with_events(
             # At a branch point the tangent is not unique, so take that of the chord.
             tangent=select(event == Event.BRANCH_POINT, right.z - left.z, solution.point.tangent),
         )
-        # Symmetry can make two real multipliers cross at once, which counts like a complex pair.
-        pair = either(
-            event == Event.TORUS, lambda: curve.real_crossings(solution), lambda: np.zeros(2, bool)
-        )
-        event = xp.where(
-            pair[0], Event.BRANCH_POINT, xp.where(pair[1], Event.PERIOD_DOUBLING, event)
-        )
-        return point, event.astype(np.int32), position, located
+        return point, xp.int32(curve.identify(event, solution)), position, located
 
     found, events, offsets, located = flow.map(find, (lefts, events))
     keys = xp.where(piece >= 0, xp.arange(len(piece)), np.inf)
@@ -85,4 +70,4 @@ def with_events(
     merged = jax.tree.map(lambda *parts: xp.concatenate(parts), (points, piece, plain), added)
     points, piece, events = in_order(flow, keys, merged, len(keys) if flow.grows else len(piece))
     whole = (located.sum() == suspects.sum()) & (xp.isfinite(keys).sum() <= len(piece))
-    return points, piece, events, whole
+    return Pieces(points, piece, whole), events

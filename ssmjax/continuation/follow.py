@@ -1,26 +1,18 @@
 """The one continuation loop, and the joining of its paths."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ssmjax.continuation.curve import (
-    Course,
-    Curve,
-    Flag,
-    Point,
-    Request,
-    Solution,
-    Status,
-    Whole,
-    grow,
-)
+from ssmjax.continuation.curve import Course, Curve, Point, Request, Solution, Status, grow
 from ssmjax.continuation.stepping import advance
 from ssmjax.continuation.walker import enlarged, set_out
-from ssmjax.numerics import Flow, select, take
+from ssmjax.numerics import AnyArray, Flag, Flow, Whole, select, take
+
+T = TypeVar("T")
 
 
 class Path(NamedTuple):
@@ -34,7 +26,15 @@ class Path(NamedTuple):
     status: Whole
     last: Solution
     met: Flag  # Whether it met the course's mark.
-    extent: Float[Any, "2"]  # The lowest and the highest value of the swept coordinate.
+    extent: Float[AnyArray, "2"]  # The lowest and the highest value of the swept coordinate.
+
+
+class Pieces(NamedTuple):
+    """The points of a curve that lie within its bounds, in order."""
+
+    points: Point
+    piece: Int[AnyArray, " points"]  # Which unbroken part each is on. Padding has -1.
+    whole: Flag  # Whether nothing had to be left out.
 
 
 def follow(
@@ -84,21 +84,19 @@ def follow(
         points = Point._make(map(np.array, zip(*(grow(x, size) for x in points), strict=True)))
     failed = (walker.status > Status.ENDED) & (walker.status != Status.INTERRUPTED)
     status = select(failed & (walker.side != 0), Status.STRAYED, walker.status)
-    return Path(points, walker.kept, status, last, walker.met, flow.xp.stack(walker.extent))
+    extent = flow.xp.stack(walker.extent)
+    return Path(points, found=walker.kept, status=status, last=last, met=walker.met, extent=extent)
 
 
-def in_order(flow: Flow, keys: Float[Any, " points"], columns: Any, capacity: int) -> Any:
+def in_order(flow: Flow, keys: Float[AnyArray, " points"], columns: T, capacity: int) -> T:
     """Sort by the keys. An infinite key is dropped, or when traced left at the end as padding."""
     order = flow.xp.argsort(keys, stable=True)
-    return take(
-        columns, order[: min(np.isfinite(keys).sum(), capacity) if flow.grows else capacity]
-    )
+    count = min(np.isfinite(keys).sum(), capacity) if flow.grows else capacity
+    return take(columns, order[:count])
 
 
-def join(
-    flow: Flow, runs: list[tuple[Path, ...]], swept: int, bounds: Float[Any, "2"], capacity: int
-) -> tuple[Point, Int[Any, " points"], Flag]:
-    """The points within the bounds, the piece of curve that each is on, and whether all fit.
+def join(flow: Flow, runs: list[tuple[Path, ...]], course: Course, capacity: int) -> Pieces:
+    """Put the paths end to end, and keep the points that lie within the course's bounds.
 
     Each run is one path, or two that left one point, of which the first is laid in reverse.
     """
@@ -114,9 +112,10 @@ def join(
                 points, real = jax.tree.map(lambda column: column[::-1], (points, real))
             columns.append((points, real, (place == 0) & (number == 0)))
     points, real, begins = jax.tree.map(lambda *parts: xp.concatenate(parts), *columns)
-    inside = (bounds[0] <= points.z[:, swept]) & (points.z[:, swept] <= bounds[1])
+    values = points.z[:, course.swept]
+    inside = (course.bounds[0] <= values) & (values <= course.bounds[1])
     stretch, kept = xp.cumsum(begins | (real & ~inside), dtype=np.int32), real & inside
     keys = xp.where(kept, np.float32(0), np.float32(np.inf))
     points, stretch, real = in_order(flow, keys, (points, stretch, kept), capacity)
     piece = xp.cumsum(xp.diff(stretch, prepend=stretch[:1]) != 0, dtype=np.int32)
-    return points, xp.where(real, piece, -1), real.sum() == kept.sum()
+    return Pieces(points, xp.where(real, piece, -1), whole=real.sum() == kept.sum())

@@ -1,41 +1,22 @@
 """The point between two points of a curve where something happens."""
 
-import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from ssmjax.continuation.curve import (
-    Curve,
-    Effort,
-    Flag,
-    Point,
-    Real,
-    Request,
-    Solution,
-    Vector,
-    Whole,
-    hermite,
-)
-from ssmjax.numerics import epsilon, norm, select
+from ssmjax.continuation.curve import Curve, Effort, Event, Point, Request, Solution, hermite
+from ssmjax.numerics import AnyArray, Flag, Real, Whole, epsilon, norm, select
 
-
-class Event(enum.IntEnum):
-    NONE = 0
-    FOLD = 1  # A coordinate turns, or some other measure of the point.
-    PERIOD_DOUBLING = 2
-    TORUS = 3
-    BRANCH_POINT = 4
-    CROSSING = 5  # A coordinate takes a given value.
-    LEFT = 6  # The left point itself.
+_MAX_ITERATIONS = 60
 
 
 class Target(NamedTuple):
+    """An event to locate, and the coordinate that turns there or crosses `value`."""
+
     event: Whole
     coordinate: int
-    value: Any = 0.0
+    value: Real = 0.0
     slope: Callable[[Point], Real] | None = None  # For a fold, in place of the coordinate's.
 
 
@@ -44,79 +25,73 @@ class _Search(NamedTuple):
     bracket: tuple[Real, Real]  # The newest position is second.
     values: tuple[Real, Real]
     best: Solution
-    iterations: Whole
-    running: Flag
+    iterations: Whole = np.int32(0)
+    running: Flag = np.True_
 
 
-def span_of(curve: Curve, left: Point, right: Point) -> tuple[tuple, tuple, Vector]:
-    """The ends and slopes of the cubic between two points, and the normal of planes across it."""
+def span_of(curve: Curve, left: Point, right: Point) -> tuple[list[AnyArray], AnyArray]:
+    """The end slopes of the cubic between two points, and the normal of planes across it."""
     weights = curve.metric(left.z, right.z)
     chord = (right.z - left.z) * weights
     length = norm(chord)
-    slopes = tuple(x.tangent * (length / norm(x.tangent * weights)) for x in (left, right))
-    return (left.z, right.z), slopes, select(length > 0, chord, left.tangent * weights) * weights
+    slopes = [x.tangent * (length / norm(x.tangent * weights)) for x in (left, right)]
+    return slopes, select(length > 0, chord, left.tangent * weights) * weights
 
 
 def locate(
-    curve: Curve, target: Target, left: Point, right: Point, held: int, stability: Flag
-) -> tuple[Solution, Float[Any, ""]]:
+    curve: Curve, target: Target, left: Point, right: Point, held: Whole, stability: Flag
+) -> tuple[Solution, Real]:
     """The point at the target, and its position from 0 at `left` to 1 at `right`."""
     xp, event = curve.flow.xp, target.event
-    ends, slopes, normal = span_of(curve, left, right)
+    slopes, normal = span_of(curve, left, right)
+    effort = Effort.PATIENT if curve.has_corners else Effort.STEP
     steps = xp.maximum(left.steps, right.steps)
-    effort = np.int32(Effort.PATIENT if curve.has_corners else Effort.STEP)
-    request = Request(left.z, normal, np.int32(held), steps, stability, effort, np.False_)
+    request = Request(left.z, normal, effort, held=np.int32(held), steps=steps, stability=stability)
     smooth = (event == Event.FOLD) | (event == Event.CROSSING)
-    # Close to a branch point Newton's method is singular, so bisection stops earlier.
-    tolerance: Any = max(1e-4, epsilon(left.z) ** 0.4)
-    tight = 0.55 if target.slope is None else 0.35
     sharp = smooth & (event != Event.FOLD if curve.has_corners else np.True_)
-    tolerance = select(sharp, epsilon(left.z) ** tight, tolerance)
+    # A given slope comes from differences, and so has fewer digits than the tangent.
+    tight = epsilon(left.z) ** (0.55 if target.slope is None else 0.35)
+    # Close to a branch point Newton's method is singular, so bisection stops earlier.
+    tolerance = select(sharp, tight, max(1e-4, epsilon(left.z) ** 0.4))
+    # Only at a singular point is a failure expected, and the last point before it good enough.
+    singular = (event == Event.BRANCH_POINT) | (curve.has_corners & (event >= Event.FOLD))
 
     def test(point: Point) -> Real:
-        """A number that changes sign at the target."""
+        """A number that changes sign at the target. They are listed in the order of `Event`."""
         slope = target.slope(point) if target.slope else point.tangent[target.coordinate]
-        midway = 2 * point.unstable - left.unstable - right.unstable
-        return xp.asarray([
-            1,
-            slope / (normal @ point.tangent),
-            point.flip,
-            select(midway > 0, 1, -1),
-            point.orientation,
-            point.z[target.coordinate] - target.value,
-            0,
-        ], left.z.dtype)[event]  # fmt: skip
+        gap = point.z[target.coordinate] - target.value
+        common = [1, 0, gap, slope / (normal @ point.tangent), point.orientation]
+        own = [x.value(point, left, right) for x in curve.events]
+        return xp.asarray(common + own, left.z.dtype)[event]
 
     def aim(search: _Search) -> _Search:
         (a, b), (at_a, at_b) = search.bracket, search.values
         secant = select(at_a == at_b, a, (a * at_b - b * at_a) / (at_b - at_a))
         position = select(smooth, xp.clip(secant, 0, 1), (a + b) / 2) * (event != Event.LEFT)
         moving = (search.iterations == 0) | (abs(position - search.position) > tolerance)
-        running = search.running & moving & (search.iterations < 60)
+        running = search.running & moving & (search.iterations < _MAX_ITERATIONS)
         return search._replace(position=position, running=running)
 
     def narrow(search: _Search) -> _Search:
         """One step of the Anderson-Bjorck rule, a false position that moves both of its ends."""
-        found = curve.solve(request._replace(guess=hermite(ends, slopes, search.position)))
+        guess = hermite((left.z, right.z), slopes, search.position)
+        found = curve.solve(request._replace(guess=guess))
         value, (older, newer) = test(found.point), search.values
         crossed, shrink = (value > 0) != (newer > 0), 1 - value / newer
-        # Only at a singular point is a failure expected, and the last point before it good enough.
-        singular = (event == Event.BRANCH_POINT) | (curve.has_corners & (event < Event.CROSSING))
         earlier = search.best._replace(converged=search.best.converged & singular)
-        return aim(_Search(
-            search.position,
-            (select(crossed, search.bracket[1], search.bracket[0]), search.position),
-            (select(crossed, newer, older * select(shrink > 0, shrink, 0.5)), value),
-            select(found.converged, found, earlier),
-            search.iterations + 1,
-            found.converged & (value != 0),
-        ))  # fmt: skip
+        narrowed = search._replace(
+            bracket=(select(crossed, search.bracket[1], search.bracket[0]), search.position),
+            values=(select(crossed, newer, older * select(shrink > 0, shrink, 0.5)), value),
+            best=select(found.converged, found, earlier),
+            iterations=search.iterations + 1,
+            running=found.converged & (value != 0),
+        )
+        return aim(narrowed)
 
     zero = np.zeros((), left.z.dtype)[()]
     with np.errstate(all="ignore"):
-        values, running = (test(left), test(right)), xp.asarray(event != Event.NONE)[()]
-        start = aim(
-            _Search(zero, (zero, zero + 1), values, curve.unsolved(left), np.int32(0), running)
-        )
+        values, best = (test(left), test(right)), curve.unsolved(left)
+        start = _Search(position=zero, bracket=(zero, zero + 1), values=values, best=best)
+        start = aim(start._replace(running=xp.asarray(event != Event.NONE)[()]))
     search = curve.flow.repeat_while(lambda search: search.running, narrow, start)
     return search.best, search.position

@@ -3,14 +3,15 @@
 import numpy as np
 
 from ssmjax.continuation import detours
-from ssmjax.continuation.curve import UNKNOWN, Course, Curve, Flag, Real, Solution, Status
-from ssmjax.continuation.walker import Move, Walker, fences, propose, shortened, unit
-from ssmjax.numerics import either, epsilon, norm, select
+from ssmjax.continuation.curve import UNKNOWN, Course, Curve, Solution, Status, Vector
+from ssmjax.continuation.walker import SAME, Move, Walker, fences, propose, shortened, unit
+from ssmjax.numerics import Flag, Real, either, epsilon, norm, select
 
 _TURN = 0.2  # The angle to aim for between one tangent and the next.
 _MISS = 0.05  # The distance to aim for between guess and point, as a part of the step.
 _CAREFUL = 2e-3  # The longest step over anything that might be a jump to another branch.
 _SEPARATE = 0.02  # The longest step over a change of stability, so that two are told apart.
+_SHORTEST_OUTSIDE = 1e-5  # Outside the bounds, a curve is not worth shorter steps.
 _MAX_AWAY = 200  # The most points in a row outside the bounds.
 _MAX_WILD, _CREEP = 60, 0.2  # The most wild points, with steps under this part of the longest.
 
@@ -29,7 +30,7 @@ def _judge(curve: Curve, course: Course, walker: Walker, solution: Solution) -> 
     before, after = unit(old.tangent, weights), unit(new.tangent, weights)
     turn = norm((after - before) * weights)
     # A change of resolution moves the curve itself by about the error.
-    blur = 10 * course.accuracy + xp.minimum(2 * (old.error + new.error), 100 * course.accuracy)
+    blur = 10 * course.accuracy + xp.minimum(2 * (old.error + new.error), SAME * course.accuracy)
     miss = norm((new.z - walker.request.guess) * weights) - blur
     strain = xp.maximum(turn / _TURN, miss / (_MISS * step)) * select(walker.side == 0, 1.0, 0.6)
     # A slight corner needs no detour, but no shorter step smooths it.
@@ -49,6 +50,7 @@ def _judge(curve: Curve, course: Course, walker: Walker, solution: Solution) -> 
 def _accept(
     curve: Curve, course: Course, walker: Walker, solution: Solution, strain: Real
 ) -> Walker:
+    """The walker at the new point, with its next step's length and any reason to end."""
     xp, old, new, first = curve.flow.xp, walker.point, solution.point, walker.found == 0
     value, slope = new.z[course.swept], new.tangent[course.swept]
     low, high = course.bounds[0], course.bounds[1]
@@ -58,8 +60,8 @@ def _accept(
     floor = curve.floor(course, walker.floor, old, new, first)
     weights = curve.weights(course, new.z, floor, side != 0)
 
-    def is_at(z: Real) -> Flag:
-        return ~(norm((new.z - z) * weights) > 100 * course.accuracy)
+    def is_at(z: Vector) -> Flag:
+        return ~(norm((new.z - z) * weights) > SAME * course.accuracy)
 
     met = walker.met | either(
         value == course.bounds[course.heading], lambda: is_at(walker.mark), lambda: np.False_
@@ -107,15 +109,13 @@ def _accept(
         extent=(xp.minimum(walker.extent[0], value), xp.maximum(walker.extent[1], value)),
     )
     moved = shortened(curve, course, moved)
-    return (
-        detours.anchored(course, moved, select(walker.move == Move.LEAP, 0.0, strain))
-        if curve.leaps
-        else moved
-    )
+    if not curve.leaps:
+        return moved
+    return detours.anchored(course, moved, select(walker.move == Move.LEAP, 0.0, strain))
 
 
-def _reject(curve: Curve, walker: Walker) -> Walker:
-    shortest = select(walker.side == 0, epsilon(walker.point.z) ** 0.6, 1e-5)
+def _reject(walker: Walker) -> Walker:
+    shortest = select(walker.side == 0, epsilon(walker.point.z) ** 0.6, _SHORTEST_OUTSIDE)
     status = select(walker.step > shortest, Status.RUNNING, Status.STALLED)
     return walker._replace(
         step=select(walker.move == Move.LEAP, walker.step, 0.4 * walker.step),
@@ -139,9 +139,7 @@ def advance(
     good &= solution.converged & xp.isfinite(new.tangent @ new.tangent)
 
     moved = either(
-        good,
-        lambda: _accept(curve, course, walker, solution, strain),
-        lambda: _reject(curve, walker),
+        good, lambda: _accept(curve, course, walker, solution, strain), lambda: _reject(walker)
     )
     aimed = propose(curve, course, moved, good)
     if curve.leaps:

@@ -1,29 +1,27 @@
 """The state of a walk along a curve, and its next pseudo-arclength step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ssmjax.continuation.curve import (
-    UNKNOWN,
     Course,
     Curve,
     Effort,
-    Flag,
     Point,
-    Real,
     Request,
     Status,
     Vector,
-    Whole,
     grow,
     hermite,
     pad,
 )
-from ssmjax.numerics import either, norm, put, select
+from ssmjax.numerics import Flag, Real, Whole, either, norm, put, select
 
 OUTSIDE_STEP = 0.3  # The longest step outside the bounds, where points only show the way.
+SAME = 100  # Two points within this many times the accuracy are the same.
+_BEYOND = 1.1  # A bound or a goal within this many steps is landed on, to leave no sliver.
+_AHEAD = 0.9  # The least cosine from the tangent to a goal that lies ahead, and to its tangent.
 
 
 class Move:
@@ -36,46 +34,55 @@ class Anchor(NamedTuple):
     """The last point before the curve began to veer."""
 
     point: Point
-    kept: Whole
-    leaps: Whole  # How many were tried from it.
+    kept: Whole = np.int32(0)
+    leaps: Whole = np.int32(0)  # How many were tried from it.
 
 
 class Walker(NamedTuple):
+    """All that a walk knows between two solves."""
+
     request: Request
-    move: Whole
-    landing: Whole  # ENDED if the request lies on a bound, and CLOSED if at the goal.
     status: Whole
     point: Point
     previous: tuple[Vector, Vector]  # The point before, and its tangent.
     goal: tuple[Vector, Vector]
     mark: Vector
+    met: Flag  # It has met the mark.
     anchor: Anchor
     step: Real
     floor: Real
     weights: Vector
-    side: Whole  # Where the next step goes: -1 below the bounds, 0 within them, 1 above.
-    found: Whole
-    kept: Whole  # Each stretch outside the bounds counts as one point.
-    away: Whole  # The points in a row outside the bounds.
-    wild: Whole  # The points in a row that were slow going.
-    met: Flag  # It has met the mark.
-    blind: Flag  # Stability could not be resolved, and is no longer sought.
     extent: tuple[Real, Real]  # Of the swept coordinate so far.
+    move: Whole = Move.STEP
+    landing: Whole = Status.RUNNING  # ENDED if the request lies on a bound, CLOSED if at the goal.
+    side: Whole = np.int32(0)  # Where the next step goes: -1 below the bounds, 0 within, 1 above.
+    found: Whole = np.int32(0)
+    kept: Whole = np.int32(0)  # Each stretch outside the bounds counts as one point.
+    away: Whole = np.int32(0)  # The points in a row outside the bounds.
+    wild: Whole = np.int32(0)  # The points in a row that were slow going.
+    blind: Flag = np.False_  # Stability could not be resolved, and is no longer sought.
 
 
 def set_out(curve: Curve, course: Course, request: Request, active: Flag, met: Flag) -> Walker:
     """A walker whose first request finds the start of its curve."""
-    xp, size = curve.flow.xp, max(len(request.guess), len(course.mark), course.goal.shape[1])
-    request = grow(request, size)
-    z, zero, none = request.guess, np.zeros((), request.guess.dtype)[()], np.int32(0)
-    point = Point(z, request.normal, request.steps, zero, none + UNKNOWN, zero, zero)
-    goal: Float[Any, "2 z"] = pad(course.goal, size)
+    size = max(len(request.guess), len(course.mark), course.goal.shape[1])
+    request, goal = grow(request, size), pad(course.goal, size)
+    z, zero = request.guess, request.guess.dtype.type(0)
+    point = Point.plain(z, request.normal)._replace(steps=curve.flow.xp.int32(request.steps))
     return Walker(
-        request, Move.STEP, Status.RUNNING, select(active, Status.RUNNING, Status.SKIPPED), point,
-        (z, request.normal), (goal[0], goal[1]), pad(course.mark, size), Anchor(point, none, none),
-        zero, zero, xp.ones_like(z), none, none, none, none, none, met, np.False_,
-        (zero + np.inf, zero - np.inf),
-    )  # fmt: skip
+        request=request,
+        status=select(active, Status.RUNNING, Status.SKIPPED),
+        point=point,
+        previous=(z, request.normal),
+        goal=(goal[0], goal[1]),
+        mark=pad(course.mark, size),
+        met=met,
+        anchor=Anchor(point),
+        step=zero,
+        floor=zero,
+        weights=curve.flow.xp.ones_like(z),
+        extent=(zero + np.inf, zero - np.inf),
+    )
 
 
 def enlarged(walker: Walker, size: int) -> Walker:
@@ -113,7 +120,7 @@ def propose(curve: Curve, course: Course, walker: Walker, extrapolate: Flag) -> 
     xp, swept, weights, step = curve.flow.xp, course.swept, walker.weights, walker.step
     z, tangent = walker.point.z, unit(walker.point.tangent, weights)
     behind = norm((z - walker.previous[0]) * weights)
-    curved = extrapolate & (behind > 100 * course.accuracy) & (step <= 2.5 * behind)
+    curved = extrapolate & (behind > SAME * course.accuracy) & (step <= 2.5 * behind)
     slopes = behind * unit(walker.previous[1], weights), behind * tangent
 
     def ahead(length: Real) -> Vector:
@@ -127,15 +134,14 @@ def propose(curve: Curve, course: Course, walker: Walker, extrapolate: Flag) -> 
     home = (walker.goal[0] - z) * weights
     near = norm(home)
     closing = either(
-        (walker.found > 3) & (near <= 1.1 * step),
+        (walker.found > 3) & (near <= _BEYOND * step),
         lambda: (
-            (home @ (tangent * weights) > 0.9 * near)
-            & (normal @ unit(walker.goal[1], weights) > 0.9)
+            (home @ (tangent * weights) > _AHEAD * near)
+            & (normal @ unit(walker.goal[1], weights) > _AHEAD)
         ),
         lambda: np.False_,
     )
-    # Aim a little beyond the guess, so that the last step is not a sliver.
-    beyond = z[swept] + 1.1 * (guess[swept] - z[swept])
+    beyond = z[swept] + _BEYOND * (guess[swept] - z[swept])
     low, high = fences(course, walker.side)
     bound = select(beyond < low, low, high)
     ending = ((beyond < low) | (beyond > high)) & (bound != z[swept])
@@ -151,12 +157,9 @@ def propose(curve: Curve, course: Course, walker: Walker, extrapolate: Flag) -> 
         ending, on_bound, lambda: (select(closing, walker.goal[0], guess), normal)
     )
     counts = ((walker.side == 0) & course.stability) | ending
+    stability = counts & ~walker.blind
     request = walker.request._replace(
-        guess=put(guess, walker.request.held, z[walker.request.held]),
-        normal=normal,
-        stability=counts & ~walker.blind,
-        effort=np.int32(Effort.STEP),
-        rough=~counts,
+        guess=guess, normal=normal, stability=stability, effort=Effort.STEP, rough=~counts
     )
     landing = select(ending, Status.ENDED, select(closing, Status.CLOSED, Status.RUNNING))
     return walker._replace(request=request, landing=landing, move=Move.STEP)

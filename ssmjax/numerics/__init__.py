@@ -17,7 +17,18 @@ from ssmjax.numerics.cholesky import factorise
 from ssmjax.numerics.colouring import Pattern, coloured, find_pattern, matrix_of
 from ssmjax.numerics.diagnosis import report, too_ill_conditioned
 from ssmjax.numerics.eigen import dense_eigenpairs, diagonalisation, modal_root, solve_dense
-from ssmjax.numerics.flow import Flow, either, flow_for, take
+from ssmjax.numerics.flow import (
+    Flag,
+    Flow,
+    Real,
+    Whole,
+    concatenate,
+    either,
+    flow_for,
+    masked,
+    stack,
+    take,
+)
 from ssmjax.numerics.inputs import (
     IndicesLike,
     MatrixLike,

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ import threadpoolctl
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from ssmjax.numerics.tracing import array_module, on_device
+from ssmjax.numerics.tracing import AnyArray, array_module, on_device
+
+Values = TypeVar("Values", bound=AnyArray)
 
 FLOAT64_REMEDY = (
     'Turn on float64 with `jax.config.update("jax_enable_x64", True)` at the start of the '
@@ -28,12 +30,12 @@ def _epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def nan_unless(valid: ArrayLike, value: Array) -> Array:
+def nan_unless(valid: ArrayLike, value: Values) -> Values:
     """Mark a failure. A product, unlike `where`, makes the derivative NaN as well."""
     return value * array_module(valid).where(valid, 1, np.nan).astype(value.dtype)
 
 
-def after(earlier: Array, value: Array) -> Array:
+def after(earlier: Array, value: Values) -> Values:
     """`value`, made to wait for `earlier`, and NaN if that is.
 
     On a CPU each batched LAPACK call blocks a thread of the pool that it needs, so on two cores
@@ -43,7 +45,7 @@ def after(earlier: Array, value: Array) -> Array:
     return xp.where(xp.isnan(earlier.ravel()[0]), np.nan, value)
 
 
-def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def safe_sqrt(value: Values) -> Values:
     """A square root whose derivative at zero is zero. NaN stays NaN."""
     xp, zero = array_module(value), value <= 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))

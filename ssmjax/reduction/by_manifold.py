@@ -11,7 +11,6 @@ from ssmjax.reduction.by_modes import LINEAR, Step, mended
 from ssmjax.reduction.reduction import Change
 from ssmjax.reduction.structure import Columns, is_solid
 from ssmjax.reduction.trial import Task, Trial
-from ssmjax.selection import load_series
 
 # Below order 3 a thin structure still locks. Past 9 the vectors add nothing in float64.
 _LOWEST_ORDER, _HIGHEST_ORDER = 3, 9
@@ -33,7 +32,7 @@ class ByManifold:
         self.task, structure = task, task.structure
         self.masters, self.order, self.rising = set(linear), 1, True
         self._expansions: dict[tuple[int, ...], Expansion] = {}
-        loads = load_series(structure.system, task.forcing).T
+        loads = task.forcing.series(structure.system).T
         vectors = structure.summary(loads, structure.unit_modes(linear), 2, 1e-4)
         vectors = vectors[:, : task.cap - len(linear)]
         stages = [(vectors.shape[1], "the static response to the load")]

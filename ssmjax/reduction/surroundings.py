@@ -17,7 +17,6 @@ from ssmjax.reduction.checkpoints import Checkpoint
 from ssmjax.reduction.forces import ForceModel, force_model, forces_at
 from ssmjax.reduction.structure import Columns, Structure
 from ssmjax.response import fourier_grid, has_constant_part
-from ssmjax.selection import load_series
 from ssmjax.system import Forcing
 
 _SNAPSHOT_ORBITS, _SNAPSHOT_PHASES = 6, 11
@@ -123,7 +122,7 @@ def surroundings(
 ) -> Surroundings:
     """A `suspect` mode is watched alone, and more closely."""
     system, shapes = structure.system, np.asarray(model.shapes, float)
-    load, has_ritz = load_series(system, forcing).T, max(model.modes) >= system.size
+    load, has_ritz = forcing.series(system).T, max(model.modes) >= system.size
     moving = [checkpoint for checkpoint in checkpoints if checkpoint.rms > 0]
     taken = _snapshots(structure, shapes, moving) if moving else None
     residuals = load if taken is None else _residuals(structure, model, forcing, load, taken)

@@ -1,15 +1,16 @@
-"""Orbits and branches. This knows modal equations, and nothing of SSMs or elements."""
+"""Orbits, branches and trajectories. It knows modal equations, and nothing of SSMs or meshes."""
 
 from ssmjax.response.backbone import backbone
 from ssmjax.response.bifurcation import Bifurcation
 from ssmjax.response.branch import Branch
+from ssmjax.response.curves.events import PERIOD_DOUBLING, TORUS
 from ssmjax.response.curves.problem import Problem, has_constant_part
 from ssmjax.response.forced_response import forced_response
 from ssmjax.response.methods.equations import FREQUENCY, RMS, UNKNOWNS, Equations
 from ssmjax.response.methods.fourier import fourier_grid
 from ssmjax.response.methods.harmonic_balance import HarmonicBalance
 from ssmjax.response.methods.method import Method, require_method
-from ssmjax.response.methods.packed import pack, unpack
+from ssmjax.response.methods.packed import PackedPolynomial
 from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.observe import Observation, observe
 from ssmjax.response.orbit import Orbit, relative_error, require_orbit

@@ -8,28 +8,34 @@ from jaxtyping import Array, Float, Int
 from ssmjax.continuation import UNKNOWN, Event, Point, Solution, Target, locate
 from ssmjax.errors import InputError, warn
 from ssmjax.numerics import (
+    Flag,
     concrete,
     full_precision,
     is_traced,
     nan_unless,
     on_device,
-    select,
     to_host,
 )
-from ssmjax.response.curves.messages import COORDINATES
+from ssmjax.response.curves.events import KINDS
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem
-from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, RMS
+from ssmjax.response.methods.equations import AMPLITUDE, COORDINATES, FREQUENCY, RMS
 from ssmjax.response.methods.implicit import Coordinate, without_derivative
 from ssmjax.response.orbit import Orbit
 
 
 def find(curve: OrbitCurve, held: int, target: Target, left: Point, right: Point) -> Solution:
     """The orbit at a target between two points, with its stability if theirs is known."""
-    found, _ = locate(curve, target, left, right, held, left.unstable != UNKNOWN)
+    found, _ = locate(curve, target, left, right, held, stability=left.unstable != UNKNOWN)
     if curve.flow.grows and not found.converged:
         warn("An orbit between two points of the branch did not converge. Lower `max_step`.")
     return found
+
+
+def solve_again(curve: OrbitCurve, problem: Problem, point: Point, exists: Flag) -> Solution:
+    """One of a branch's own points, with the monodromy that the branch does not keep."""
+    target = Target(curve.flow.xp.where(exists, Event.LEFT, Event.NONE)[()], problem.swept)
+    return find(curve, problem.held, target, point, point)
 
 
 class Bifurcation(eqx.Module):
@@ -51,11 +57,11 @@ class Bifurcation(eqx.Module):
                 "A bifurcation's kind is text, which `jit` and `vmap` cannot hold. Use the "
                 "branch's `folds` there, or read the kind outside."
             )
-        return Event(int(event)).name.lower()
+        return KINDS.get(int(event), "none")
 
     def _coordinate(self, index: int) -> Float[Array, ""]:
         problem, (point, event) = self._problem, to_host((self._point, self._event))
-        value = problem.live(point, 0, False, Coordinate(problem.swept))[..., index]
+        value = problem.live(point, 0, np.False_, Coordinate(problem.swept))[..., index]
         if is_traced(value):
             value = without_derivative(value, (event == Event.FOLD) | (index == problem.held))
         return on_device(nan_unless(event != Event.NONE, value))
@@ -77,18 +83,13 @@ class Bifurcation(eqx.Module):
     def orbit(self) -> Orbit:
         problem, curve = self._problem, self._problem.curve(self)
         point, event = curve.flow.arrays((self._point, self._event))
-        target = Target(select(event == Event.NONE, Event.NONE, Event.LEFT), problem.swept)
-        solution = find(curve, problem.held, target, point, point)
+        solution = solve_again(curve, problem, point, event != Event.NONE)
         if is_traced(problem):
-            problem = jax.tree.map(
-                lambda x: (
-                    without_derivative(x, self._event == Event.FOLD)
-                    if eqx.is_inexact_array(x)
-                    else x
-                ),
-                problem,
-            )
-        return problem.orbit(solution, 0, False, Coordinate(problem.swept))
+            numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
+            is_fold = self._event == Event.FOLD
+            numbers = jax.tree.map(lambda x: without_derivative(x, is_fold), numbers)
+            problem = eqx.combine(numbers, rest)
+        return problem.orbit(solution, 0, np.False_, Coordinate(problem.swept))
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self._event):

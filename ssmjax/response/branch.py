@@ -1,8 +1,8 @@
 """A curve of periodic orbits."""
 
 import operator
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,13 +12,19 @@ from jaxtyping import Array, Bool, Float, Int
 from ssmjax.continuation import MAX_TRACED_EVENTS, UNKNOWN, Event, Point, Solution, Status, Target
 from ssmjax.errors import InputError, warn
 from ssmjax.numerics import (
+    AnyArray,
+    Flag,
     Flow,
-    array_module,
+    Real,
+    RealLike,
+    ScalarLike,
+    Whole,
     concrete,
     detach,
     flow_for,
     full_precision,
     is_traced,
+    masked,
     on_device,
     put,
     real_scalar,
@@ -27,16 +33,23 @@ from ssmjax.numerics import (
     to_host,
     whole_number,
 )
-from ssmjax.response.bifurcation import Bifurcation, find
+from ssmjax.response.bifurcation import Bifurcation, find, solve_again
 from ssmjax.response.curves import messages
-from ssmjax.response.curves.extremes import Swing, crest, height_and_slope
-from ssmjax.response.curves.messages import COORDINATES
-from ssmjax.response.curves.outputs import modal_output
+from ssmjax.response.curves.outputs import Swing, crest, height_and_slope, modal_output
 from ssmjax.response.curves.problem import Problem
-from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, RMS
-from ssmjax.response.methods.implicit import Coordinate
+from ssmjax.response.methods.equations import AMPLITUDE, COORDINATES, FREQUENCY, RMS
+from ssmjax.response.methods.implicit import Coordinate, Measure
 from ssmjax.response.orbit import UNKNOWN_STABILITY, Orbit
 from ssmjax.tables import Table, Tabulated
+
+_SAME_ORBIT = 1e-3  # Two orbits at one value are the same within this part of their rms.
+
+
+class _Neighbours(NamedTuple):
+    points: Point
+    real: Bool[AnyArray, " points"]
+    after: Int[AnyArray, " points"]  # Each one's successor, or itself at the end of a piece.
+    joined: Bool[AnyArray, " points"]  # Whether it has one.
 
 
 class Branch(Tabulated, eqx.Module):
@@ -67,19 +80,19 @@ class Branch(Tabulated, eqx.Module):
         """Which points are real."""
         return on_device(to_host(self.piece) >= 0)
 
-    def _end_value(self, z: Any) -> tuple[Any, Any]:
+    def _end_value(self, z: AnyArray) -> tuple[Real, Flag]:
         """The end of the range that is nearer to a point, and whether the point is on it."""
         ends = to_host(self._ends)
         gaps = abs(to_host(detach(ends)) - z[self._problem.swept])
-        return array_module(ends, gaps).asarray(ends)[gaps.argmin()], gaps.min() == 0
+        return take(ends, gaps.argmin()), gaps.min() == 0
 
-    def _live(self) -> tuple[Float[Any, "points z"], Int[Any, " points"]]:
+    def _live(self) -> tuple[Float[AnyArray, "points z"], Int[AnyArray, " points"]]:
         """Every point's `z`, with any derivatives, and its steps."""
         points, real = to_host((self._points, self.mask))
         if points.z.ndim > 2:
             return points.z, points.steps
         # Padding borrows the first point, whose derivative is finite.
-        points = take(points, array_module(real).where(real, np.arange(len(real)), 0))
+        points = take(points, real * np.arange(len(real)))
         if not is_traced((self._problem, self._ends)):
             return points.z, points.steps
 
@@ -91,11 +104,9 @@ class Branch(Tabulated, eqx.Module):
 
         return jax.lax.map(live, (points, real)), points.steps
 
-    def _masked(self, values: Any) -> Array:
+    def _masked(self, values: AnyArray) -> Array:
         """NaN in the rows of any padding."""
-        mask = to_host(self.mask)
-        mask = mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))
-        return on_device(array_module(mask, values).where(mask, values, np.nan))
+        return on_device(masked(self.mask, values))
 
     @property
     def frequency(self) -> Float[Array, " points"]:
@@ -104,9 +115,8 @@ class Branch(Tabulated, eqx.Module):
     @property
     def amplitude(self) -> Float[Array, " points"]:
         """Of the forcing: zero along a backbone."""
-        return self._masked(
-            self._live()[0][..., AMPLITUDE] * (not self._problem.equations.free) + 0.0
-        )
+        is_forced = not self._problem.equations.free
+        return self._masked(self._live()[0][..., AMPLITUDE] * is_forced + 0.0)
 
     @property
     def rms(self) -> Float[Array, " points"]:
@@ -117,14 +127,14 @@ class Branch(Tabulated, eqx.Module):
     def stable(self) -> Bool[Array, " points"]:
         """Whether no multiplier lies outside the unit circle. False at a bifurcation itself."""
         unstable, events, mask = to_host((self._points.unstable, self._events, self.mask))
-        if array_module(unstable) is np and np.any(mask & (unstable == UNKNOWN)):
+        if not is_traced((unstable, mask)) and np.any(mask & (unstable == UNKNOWN)):
             warn(UNKNOWN_STABILITY)
         return on_device(mask & (unstable == 0) & (events == Event.NONE))
 
     @property
     def error_estimate(self) -> Float[Array, " points"]:
         """Each orbit's relative error from the method's steps or harmonics."""
-        return self._masked(to_host(self._points.error))
+        return self._masked(self._points.error)
 
     @property
     def swept(self) -> str:
@@ -132,7 +142,7 @@ class Branch(Tabulated, eqx.Module):
         return COORDINATES[self._problem.swept]
 
     @property
-    def complete(self) -> Any:
+    def complete(self) -> bool | Bool[Array, ""]:
         """Whether the curve was followed to the ends of the range, or until it closed."""
         complete = to_host(self._status) <= Status.STRAYED
         return bool(complete) if isinstance(complete, np.bool_) else on_device(complete)
@@ -143,10 +153,9 @@ class Branch(Tabulated, eqx.Module):
         status, problem = concrete(self._status), self._problem
         if status is None or status.ndim:
             return "The message is known for one branch at a time, outside `jit`."
-        text = messages.explain(
-            status, problem.equations, problem.method, problem.swept, self._last
-        )
-        if problem.equations.free:
+        equations = problem.equations
+        text = messages.explain(status, equations, problem.method, problem.swept, self._last)
+        if equations.free:
             return text + messages.passed(np.asarray(self._resonances))
         if status == Status.CLOSED or not self.complete:
             return text
@@ -176,7 +185,7 @@ class Branch(Tabulated, eqx.Module):
         return (self[place] for place in range(len(self)))
 
     @full_precision
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Whole | slice) -> Any:
         """The orbit at one point, or for a slice a tuple of them."""
         self._require_single()
         if isinstance(index, slice):
@@ -189,22 +198,16 @@ class Branch(Tabulated, eqx.Module):
         if curve.flow.grows and not exists:
             raise IndexError(f"Index {index} is out of range for a branch of {count} orbits.")
         point = take(points, place)
-        target = Target(select(exists, Event.LEFT, Event.NONE), self._problem.swept)
-        solution = find(curve, self._problem.held, target, point, point)
-        solution = solution._replace(
-            point=solution.point._replace(z=point.z, tangent=point.tangent)
-        )
-        return self._problem.orbit(solution, *self._end_value(point.z))
+        solution = solve_again(curve, self._problem, point, exists)
+        same = solution.point._replace(z=point.z, tangent=point.tangent)
+        return self._problem.orbit(solution._replace(point=same), *self._end_value(point.z))
 
-    def _bifurcations(self, wanted: Any) -> tuple[Bifurcation, ...]:
+    def _bifurcations(self, wanted: Callable[[AnyArray], AnyArray]) -> tuple[Bifurcation, ...]:
         self._require_single()
         flow = flow_for(self._events)
         points, events = flow.arrays((self._points, self._events))
         places, real = flow.positions(wanted(events), MAX_TRACED_EVENTS)
-        found = (
-            take(points, places),
-            flow.xp.where(real, events[places], Event.NONE).astype(np.int32),
-        )
+        found = take(points, places), flow.xp.where(real, events[places], np.int32(Event.NONE))
         return tuple(
             Bifurcation(self._problem, *jax.tree.map(on_device, take(found, place)))
             for place in range(len(places))
@@ -219,17 +222,16 @@ class Branch(Tabulated, eqx.Module):
         """The bifurcations that are folds."""
         return self._bifurcations(lambda events: events == Event.FOLD)
 
-    def _neighbours(self, flow: Flow) -> tuple[Point, Any, Any, Any]:
-        """The points, which are real, each one's successor, and whether the curve joins the two."""
+    def _neighbours(self, flow: Flow) -> _Neighbours:
         self._require_single()
         xp, (points, piece) = flow.xp, flow.arrays((self._points, self.piece))
         here = xp.arange(len(piece))
         after = xp.minimum(here + 1, len(piece) - 1)
         joined = (after > here) & (piece == piece[after]) & (piece >= 0)
-        return points, piece >= 0, xp.where(joined, after, here), joined
+        return _Neighbours(points, piece >= 0, after=xp.where(joined, after, here), joined=joined)
 
     @full_precision
-    def orbits_at(self, value: Any, *, max_orbits: int = 5) -> tuple[Orbit, ...]:
+    def orbits_at(self, value: ScalarLike, *, max_orbits: int = 5) -> tuple[Orbit, ...]:
         """Every orbit at this value of what is swept, in branch order.
 
         Under `jit` and `vmap` there are always `max_orbits`: the first ones, and then padding.
@@ -244,11 +246,10 @@ class Branch(Tabulated, eqx.Module):
         # A closed loop ends on the point that it began with.
         hits, wanted = flow.positions(exact, 2 * MAX_TRACED_EVENTS)
         z = points.z[hits, RMS:]
-        same = abs(z[:, None] - z[None]).max(2, initial=0) <= 1e-3 * z[:, :1]
+        same = xp.abs(z[:, None] - z[None]).max(2, initial=0) <= _SAME_ORBIT * z[:, :1]
         exact = put(exact, xp.where(wanted, hits, len(exact)), ~xp.tril(same, -1).any(1))
-        places, wanted = flow.positions(
-            exact | (joined & (side * side[after] < 0)), whole_number(max_orbits, "max_orbits")
-        )
+        crossed = exact | (joined & (side * side[after] < 0))
+        places, wanted = flow.positions(crossed, whole_number(max_orbits, "max_orbits"))
         events = xp.where(wanted, xp.where(exact[places], Event.LEFT, Event.CROSSING), Event.NONE)
 
         def solve(_: None, item: tuple) -> tuple[None, Solution]:
@@ -258,12 +259,11 @@ class Branch(Tabulated, eqx.Module):
             z = put(found.point.z, problem.swept, value)
             return None, found._replace(point=found.point._replace(z=z))
 
-        return tuple(
-            problem.orbit(x, live, True) for x in flow.for_each(solve, None, (places, events))
-        )
+        solutions = flow.for_each(solve, None, (places, events))
+        return tuple(problem.orbit(x, live, pinned=np.True_) for x in solutions)
 
     @full_precision
-    def peak(self, output: Any = None) -> Orbit:
+    def peak(self, output: RealLike | None = None) -> Orbit:
         """The orbit of largest rms, located between the points.
 
         Under a load with a constant part, such as weight, it goes by the rms about the mean.
@@ -278,22 +278,20 @@ class Branch(Tabulated, eqx.Module):
         points, real, after, joined = self._neighbours(flow)
         if not len(after):
             raise InputError(f"This branch has no orbits. {self.message}")
-        measure: Any = Coordinate(RMS)
+        measure: Measure = Coordinate(RMS)
         heights, slopes, slope = points.z[:, RMS], points.tangent[:, RMS], None
         if output is not None or problem.has_constant_load:
-            measure = Swing(
-                None if output is None else on_device(modal_output(problem.shapes, output))
-            )
-            swing = flow.arrays(measure)
+            weights = None if output is None else on_device(modal_output(problem.shapes, output))
+            measure, swing = Swing(weights), flow.arrays(Swing(weights))
             usable = take(points, xp.where(real, xp.arange(len(real)), 0))
             heights, slopes = flow.map(lambda point: height_and_slope(curve, swing, point), usable)
 
-            def slope(point: Point) -> Any:
+            def slope(point: Point) -> Real:
                 return height_and_slope(curve, swing, point)[1]
 
-        def top(place: Any) -> Any:
-            pairs = ((take(x, place), take(x, after[place])) for x in (points, heights, slopes))
-            return crest(curve, *pairs)
+        def top(place: Whole) -> Real:
+            pair, columns = xp.stack([place, after[place]]), (points, heights, slopes)
+            return crest(curve, *take(columns, pair))
 
         turns = joined & (slopes > 0) & (slopes[after] < 0)
         places, wanted = flow.positions(turns, len(turns))
@@ -303,8 +301,8 @@ class Branch(Tabulated, eqx.Module):
         place = tops.argmax()
         left, right = take(points, place), take(points, after[place])
         # The peak of part of a curve is no peak, and under `jit` nothing else would say so.
-        usable = real[place] & (flow.grows or self.complete)
-        event = select(usable, select(turns[place], Event.FOLD, Event.LEFT), Event.NONE)
+        exists = real[place] & (flow.grows or self.complete)
+        event = select(exists, select(turns[place], Event.FOLD, Event.LEFT), Event.NONE)
         solution = find(curve, problem.held, Target(event, RMS, slope=slope), left, right)
         end, at_end = self._end_value(left.z)
         return problem.orbit(solution, end, at_end & ~turns[place], measure)

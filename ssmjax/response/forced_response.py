@@ -1,37 +1,23 @@
 """The forced response over a range of frequency or amplitude."""
 
-import functools
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
 
-from ssmjax.continuation import Request, follow
+from ssmjax.continuation import Request, Vector
 from ssmjax.errors import InputError
-from ssmjax.numerics import (
-    array_module,
-    blas_threads_for,
-    concrete,
-    detach,
-    full_precision,
-    on_device,
-    put,
-    to_host,
-)
+from ssmjax.numerics import AnyArray, Real, concrete, detach, full_precision, on_device, put, stack
 from ssmjax.response.bifurcation import Bifurcation
 from ssmjax.response.branch import Branch
 from ssmjax.response.curves.assembly import assemble, point_limit
-from ssmjax.response.curves.coverage import from_both_ends, from_inside
+from ssmjax.response.curves.coverage import from_both_ends, from_inside, walking
 from ssmjax.response.curves.isolas import with_isolas
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem, forced_problem
-from ssmjax.response.curves.progress import progress_report
 from ssmjax.response.curves.reach import widened
 from ssmjax.response.curves.starts import checked_guess, from_guess, from_series, leave_branch
-from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, Vector
+from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY
 from ssmjax.response.methods.fourier import stretch
 from ssmjax.response.methods.method import Method
-from ssmjax.response.methods.modal_equations import as_reduced
+from ssmjax.response.methods.modal_equations import Model, as_reduced
 from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.orbit import Orbit
 from ssmjax.system import Forcing
@@ -56,23 +42,18 @@ def _beside(curve: OrbitCurve, problem: Problem, bifurcation: Bifurcation) -> Re
 
 
 def _start_request(
-    curve: OrbitCurve,
-    problem: Problem,
-    ends: Float[Any, "2"],
-    held: Any,
-    start: Orbit | Bifurcation,
+    curve: OrbitCurve, problem: Problem, ends: AnyArray, held: Real, start: Orbit | Bifurcation
 ) -> Request:
+    """A request for the first orbit from a user's `start`, once that is checked."""
     own = curve.flow.xp.stack(curve.flow.arrays([start.amplitude, start.frequency]))
     known, bounds, kept = map(concrete, (own, ends, held))
-    if (
-        known is not None
-        and bounds is not None
-        and not bounds.min() <= known[problem.swept] <= bounds.max()
-    ):
-        raise InputError(
-            f"The start lies at {known[problem.swept]:.6g}, outside the range from "
-            f"{bounds[0]:g} to {bounds[1]:g}. Widen the range, or start from an orbit inside it."
-        )
+    if known is not None and bounds is not None:
+        value = known[problem.swept]
+        if not bounds.min() <= value <= bounds.max():
+            raise InputError(
+                f"The start lies at {value:.6g}, outside the range from {bounds[0]:g} to "
+                f"{bounds[1]:g}. Widen the range, or start from an orbit inside it."
+            )
     if isinstance(start, Orbit):
         guess = checked_guess(start, len(problem.shapes))
         return from_guess(curve, problem, guess, *put(own, problem.held, held))
@@ -86,7 +67,8 @@ def _start_request(
     return _beside(curve, problem, start)
 
 
-def _cycles(start: Any) -> int:
+def _cycles(start: Orbit | Bifurcation | None) -> int:
+    """The number of forcing periods in the orbits of the branch from this start."""
     if start is None or isinstance(start, Orbit):
         return getattr(start, "cycles", 1)
     if not isinstance(start, Bifurcation):
@@ -104,7 +86,7 @@ def _cycles(start: Any) -> int:
 
 @full_precision
 def forced_response(
-    model: Any,
+    model: Model,
     forcing: Forcing,
     method: Method = Shooting(),
     *,
@@ -141,8 +123,7 @@ def forced_response(
         )
     model = as_reduced(model)
     problem = forced_problem(model, forcing, method, _cycles(start))
-    ends = to_host(getattr(forcing, str(forcing.swept)))
-    ends = on_device(array_module(*ends).stack(ends), problem.equations.dtype)
+    ends = on_device(stack(getattr(forcing, str(forcing.swept))), problem.equations.dtype)
     curve = problem.curve(ends, start)
     bounds, held = curve.flow.arrays((ends, problem.held_value))
     limit = point_limit(curve, max_points, max_step)
@@ -152,22 +133,16 @@ def forced_response(
             "and follow one inside with `start=`."
         )
     # Where the orbit hardly changes, this still gives some forty points at the default step.
-    course = curve.plan(problem.swept, bounds, abs(bounds[1] - bounds[0]) / 3, max_step, limit)
+    span = abs(bounds[1] - bounds[0]) / 3
+    course = curve.plan(problem.swept, bounds, span=span, max_step=max_step, max_points=limit)
     course, backbones = widened(curve, course, problem.swept, held, start is None), -1
 
-    with (
-        blas_threads_for(curve.sizes[0]),
-        progress_report(curve.flow, progress, problem.swept) as report,
-    ):
-        walk = functools.partial(follow, capacity=limit, report=report)
+    with walking(curve, problem.swept, limit, progress) as walk:
         if start is None:
             runs = from_both_ends(curve, problem, course, bounds, held, walk)
         else:
-            runs = [
-                from_inside(
-                    curve, course, _start_request(curve, problem, bounds, held, detach(start)), walk
-                )
-            ]
+            request = _start_request(curve, problem, bounds, held, detach(start))
+            runs = [from_inside(curve, course, request, walk)]
         if isolas:
             runs, backbones = with_isolas(curve, problem, detach(model), course, held, runs, walk)
         # One part that runs to the default limit must not crowd out the others.

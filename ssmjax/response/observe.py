@@ -1,30 +1,34 @@
 """What one output does over a period: at a point, in the model's own units."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ssmjax.errors import InputError, warn
 from ssmjax.numerics import (
-    array_module,
+    AnyArray,
+    RealLike,
     concrete,
     flow_for,
     full_precision,
     is_traced,
     on_device,
     safe_sqrt,
+    small_kernel,
+    take,
     to_host,
     whole_number,
 )
 from ssmjax.response.branch import Branch
-from ssmjax.response.curves.extremes import complex_harmonics, largest_value
-from ssmjax.response.curves.outputs import modal_output
+from ssmjax.response.curves.outputs import complex_harmonics, largest_value, modal_output
 from ssmjax.response.methods.equations import FREQUENCY
+from ssmjax.response.methods.fourier import resize
 from ssmjax.response.orbit import Orbit, require_orbit
 from ssmjax.tables import Table, Tabulated
+
+_BLOCK = 128  # Branches are made up to a multiple of this many orbits, to share compiled code.
 
 
 class Observation(Tabulated, eqx.Module):
@@ -53,7 +57,7 @@ class Observation(Tabulated, eqx.Module):
         return [Table("Output", names, [[f"{float(getattr(self, name)):.6g}" for name in names]])]
 
 
-def _warn_if_unresolved(harmonics: Any, derivative: int) -> None:
+def _warn_if_unresolved(harmonics: AnyArray, derivative: int) -> None:
     """Each derivative magnifies the harmonics that the method left out."""
     known = concrete(harmonics)
     if known is None or not derivative or not known.size:
@@ -68,20 +72,22 @@ def _warn_if_unresolved(harmonics: Any, derivative: int) -> None:
             return
 
 
-def _observation(series: Float[Any, "*points terms"], rate: Any, derivative: int) -> Observation:
-    harmonics = complex_harmonics(series)
-    xp, order = array_module(harmonics), np.arange(harmonics.shape[-1], dtype=series.dtype)
+@small_kernel
+def _observation(series: AnyArray, rate: AnyArray, derivative: int) -> Observation:
+    """From the output's Fourier series along the last axis, and the rate of its phase."""
+    harmonics = jnp.asarray(complex_harmonics(series))
+    order = np.arange(harmonics.shape[-1], dtype=series.dtype)
     for _ in range(derivative):
         harmonics = harmonics * (1j * rate[..., None] * order.reshape((1,) * rate.ndim + (-1,)))
-    _warn_if_unresolved(harmonics, derivative)
     waves, first = harmonics[..., 1:], harmonics[..., 1]
     rms = safe_sqrt((waves.real**2 + waves.imag**2).sum(-1) / 2)
-    phase = -xp.angle(xp.where(first == 0, 1, first))
-    return Observation(largest_value(harmonics), harmonics[..., 0].real, rms, harmonics, phase)
+    phase = -jnp.angle(jnp.where(first == 0, 1, first))
+    peak, mean = largest_value(harmonics), harmonics[..., 0].real
+    return Observation(peak=peak, mean=mean, rms=rms, harmonics=harmonics, phase=phase)
 
 
 @full_precision
-def observe(response: Orbit | Branch, output: Any, derivative: int = 0) -> Observation:
+def observe(response: Orbit | Branch, output: RealLike, derivative: int = 0) -> Observation:
     """The peak, mean, rms, harmonics and phase of one output, for an orbit or along a branch.
 
     Args:
@@ -98,16 +104,19 @@ def observe(response: Orbit | Branch, output: Any, derivative: int = 0) -> Obser
         response._require_single()
         problem, (z, steps) = response._problem, response._live()
         series = problem.series(flow_for(response), z, steps) @ modal_output(problem.shapes, output)
-        found = _observation(series, z[:, FREQUENCY] / problem.equations.cycles, derivative)
-        return jax.tree.map(response._masked, found)
-    if not isinstance(response, Orbit):
+        rates, count = z[:, FREQUENCY, None] / problem.equations.cycles, len(z)
+        series, rates = (resize(x, count + -count % _BLOCK) for x in (series, rates))
+        found = to_host(_observation(series, rates[:, 0], derivative))
+        found = jax.tree.map(response._masked, take(found, np.s_[:count]))
+    elif isinstance(response, Orbit):
+        require_orbit(response, "The response")
+        series, frequency = to_host((response.coefficients, response.frequency))
+        series = series @ modal_output(response.shapes, output)
+        found = _observation(series, on_device(frequency / response.cycles), derivative)
+    else:
         raise InputError(
             f"The response is a {type(response).__name__}. Pass an Orbit or a Branch; for a "
             "trajectory, take `trajectory.displacement @ output`."
         )
-    require_orbit(response, "The response")
-    series, frequency = to_host((response.coefficients, response.frequency))
-    found = _observation(
-        series @ modal_output(response.shapes, output), frequency / response.cycles, derivative
-    )
-    return jax.tree.map(on_device, found)
+    _warn_if_unresolved(found.harmonics, derivative)
+    return found

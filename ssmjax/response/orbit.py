@@ -1,23 +1,22 @@
 """A periodic orbit in physical coordinates."""
 
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ssmjax.errors import InputError, warn
 from ssmjax.numerics import (
-    array_module,
+    RealLike,
     concrete,
     detach,
-    full_precision,
+    flow_for,
     is_traced,
     on_device,
     safe_sqrt,
+    small_kernel,
     to_host,
 )
 from ssmjax.response.methods.fourier import differentiate, mean_product, resize, stretch
@@ -81,30 +80,24 @@ class Orbit(Tabulated, eqx.Module):
             found = np.linalg.eigvals(np.nan_to_num(known))
             found = np.where(finite[..., None], found, np.nan)
             values = found.astype(np.result_type(known, np.complex64))
-        xp = array_module(values)
-        values = on_device(
-            xp.take_along_axis(values, xp.argsort(-abs(values), axis=-1, stable=True), axis=-1)
-        )
+        xp = flow_for(values).xp
+        order = xp.argsort(-abs(values), axis=-1, stable=True)
+        values = on_device(xp.take_along_axis(values, order, axis=-1))
         if not is_traced(self.rms):
             return values
         return values + without_derivative(self.rms - detach(self.rms), False)[..., None]
 
-    def displacement(self, t: Any) -> Float[Array, "*t n"]:
+    def displacement(self, t: RealLike) -> Float[Array, "*t n"]:
         """`q` at each time, with shape `t.shape + (n,)`."""
-        return self._evaluate(t, velocity=False)
+        return self._at(t, velocity=False)
 
-    def velocity(self, t: Any) -> Float[Array, "*t n"]:
+    def velocity(self, t: RealLike) -> Float[Array, "*t n"]:
         """`q'` at each time, with shape `t.shape + (n,)`."""
-        return self._evaluate(t, velocity=True)
+        return self._at(t, velocity=True)
 
-    @full_precision
-    def _evaluate(self, t: Any, velocity: bool) -> Float[Array, "*t n"]:
+    def _at(self, t: RealLike, velocity: bool) -> Float[Array, "*t n"]:
         require_orbit(self, "This")
-        frequency, series, shapes, t = to_host((self.frequency, self.coefficients, self.shapes, t))
-        xp, rate = array_module(series, shapes, *jax.tree.leaves(t)), frequency / self.cycles
-        series = rate * differentiate(series) if velocity else series
-        terms = fourier_terms(rate * xp.asarray(t, series.dtype), len(series) // 2)
-        return on_device(xp.tensordot(xp.tensordot(terms, series, 1), shapes.T, 1))
+        return _evaluate(self, on_device(t, self.coefficients.dtype), velocity)
 
     def _tables(self) -> list[Table] | None:
         if is_traced(self) or self.rms.ndim:
@@ -120,7 +113,15 @@ class Orbit(Tabulated, eqx.Module):
         return [Table("Periodic orbit", [*names, "largest multiplier", "stable"], [row])]
 
 
-def require_orbit(orbit: Any, name: str) -> None:
+@small_kernel
+def _evaluate(orbit: Orbit, t: Float[Array, "*t"], velocity: bool) -> Float[Array, "*t n"]:
+    rate, series = orbit.frequency / orbit.cycles, orbit.coefficients
+    terms = fourier_terms(rate * t, len(series) // 2)
+    modal = jnp.tensordot(terms, rate * differentiate(series) if velocity else series, 1)
+    return jnp.tensordot(modal, orbit.shapes.T, 1)
+
+
+def require_orbit(orbit: object, name: str) -> None:
     if not isinstance(orbit, Orbit):
         raise InputError(
             f"{name} is a {type(orbit).__name__}, not an Orbit. Take one from `periodic_orbit`, "
@@ -130,14 +131,14 @@ def require_orbit(orbit: Any, name: str) -> None:
         raise InputError(f"{name} is a batch of orbits. Use it inside `jax.vmap`, or index it.")
 
 
-@full_precision
+@small_kernel
 def _relative_error(orbit: Orbit, reference: Orbit) -> Float[Array, ""]:
     cycles = math.lcm(orbit.cycles, reference.cycles)
     ours, theirs = (stretch(x.coefficients, cycles // x.cycles) for x in (orbit, reference))
     ours, theirs = (resize(x, max(len(ours), len(theirs))) for x in (ours, theirs))
     difference = ours @ orbit.shapes.T - theirs @ reference.shapes.T
     momentum = ours @ orbit.mass_shapes.T - theirs @ reference.mass_shapes.T
-    return safe_sqrt(mean_product(difference, momentum) / mean_product(theirs, theirs))
+    return safe_sqrt(jnp.divide(mean_product(difference, momentum), mean_product(theirs, theirs)))
 
 
 def relative_error(orbit: Orbit, reference: Orbit) -> Float[Array, ""]:
@@ -152,12 +153,11 @@ def relative_error(orbit: Orbit, reference: Orbit) -> Float[Array, ""]:
             f"The orbits have {len(orbit.shapes)} and {len(reference.shapes)} DOFs. Compare "
             "orbits of the same system, or of its reduced models."
         )
-    orbit, reference = to_host((orbit, reference))
-    gap = concrete((orbit.amplitude != 0) * abs(orbit.frequency / reference.frequency - 1))
+    ours, theirs, force = to_host((orbit.frequency, reference.frequency, orbit.amplitude))
+    gap = concrete((force != 0) * abs(ours / theirs - 1))
     if gap is not None and gap > 1e-5:
         warn(
             f"The orbits' frequencies differ by {gap:.2g} of their value, so they are compared at "
             "equal phases and not at equal times. Use `orbits_at` to take both at one frequency."
         )
-    with np.errstate(all="ignore"):
-        return on_device(_relative_error(orbit, reference))
+    return _relative_error(orbit, reference)

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ssmjax.continuation import Event, Status
+from ssmjax.continuation import Status
 from ssmjax.numerics import detach, flow_for, to_host
 from ssmjax.response.branch import Branch
+from ssmjax.response.curves.events import KINDS
 from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY
 
 
 class Samples(NamedTuple):
+    """Each real point of a branch, with its orbit as a Fourier series in the modes."""
+
     series: Float[np.ndarray, "points terms m"]
     amplitude: Float[np.ndarray, " points"]
     frequency: Float[np.ndarray, " points"]
@@ -27,7 +30,7 @@ class Samples(NamedTuple):
 def event_names(branch: Branch) -> list[str]:
     """For each real point, its kind of bifurcation or else an empty string."""
     events = np.asarray(branch._events)[: len(branch)]
-    return [Event(event).name.lower() if event else "" for event in events]
+    return [KINDS[event] if event else "" for event in events]
 
 
 def samples(branch: Branch) -> Samples:
@@ -35,14 +38,14 @@ def samples(branch: Branch) -> Samples:
     problem, (points, piece) = branch._problem, to_host((branch._points, branch.piece))
     z = points.z[:count]
     return Samples(
-        problem.series(flow_for(), z, points.steps[:count]),
-        z[:, AMPLITUDE],
-        z[:, FREQUENCY],
-        problem.equations.cycles,
-        event_names(branch),
-        piece[:count],
-        points.unstable[:count],
-        np.asarray(problem.shapes),
-        np.asarray(problem.mass_shapes),
-        bool(np.asarray(branch._status) == Status.INTERRUPTED),
+        series=np.asarray(problem.series(flow_for(), z, points.steps[:count])),
+        amplitude=z[:, AMPLITUDE],
+        frequency=z[:, FREQUENCY],
+        cycles=problem.equations.cycles,
+        kinds=event_names(branch),
+        piece=piece[:count],
+        unstable=points.unstable[:count],
+        shapes=np.asarray(problem.shapes),
+        mass_shapes=np.asarray(problem.mass_shapes),
+        interrupted=bool(np.asarray(branch._status) == Status.INTERRUPTED),
     )

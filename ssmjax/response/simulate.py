@@ -1,6 +1,4 @@
-"""Transient motion from an initial state."""
-
-from typing import Any
+"""Transient motion from an initial state, under any load."""
 
 import diffrax
 import equinox as eqx
@@ -9,24 +7,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ssmjax.continuation import Vector
 from ssmjax.errors import InputError, warn
+from ssmjax.modal import ReducedModel
 from ssmjax.numerics import (
-    array_module,
+    Real,
+    RealLike,
+    cast,
     concrete,
     detach,
     epsilon,
     is_traced,
     kernel,
     nan_unless,
+    on_device,
     real_vector,
+    select,
+    stack,
     to_host,
     whole_number,
 )
-from ssmjax.response.methods.equations import AMPLITUDE, Equations, State
-from ssmjax.response.methods.integration import require_solver, term_and_solver
+from ssmjax.response.methods.equations import Motion, Phase, State
+from ssmjax.response.methods.integration import Solver, prepared, require_solver
 from ssmjax.response.methods.method import checked_tolerance
-from ssmjax.response.methods.modal_equations import as_reduced, forced_equations, is_stiff
-from ssmjax.system import Forcing
+from ssmjax.response.methods.modal_equations import Model, as_reduced, is_stiff, loaded
+from ssmjax.system import Forcing, Load, require_forcing
 
 # A vector this far above the forcing and the lowest mode, if lightly damped, follows statically.
 _STATIC_RATIO = 1000
@@ -45,23 +50,25 @@ class Trajectory(eqx.Module):
     converged: Bool[Array, ""]
 
 
-def _size(state: State) -> Float[Array, ""]:
-    return jnp.abs(state).max()
+class _Transient(Motion):
+    """The motion under a load, where `z` holds its strength and the rate of the phase."""
+
+    source: Load = eqx.field(kw_only=True)
+    ratio: Float[Array, ""] = eqx.field(kw_only=True)  # Above this many rates, all is static.
+
+    def functions(self, z: Vector, phase: Phase) -> Float[Array, " terms"]:
+        return self.source.functions(phase / self.rate(z))
 
 
-def _settled(
-    equations: Equations, parameters: Array, phase: Array, state: State, follows: Array
-) -> State:
+def _settled(motion: Motion, z: Vector, phase: Phase, state: State, follows: Array) -> State:
     """The state in which the vectors that follow statically do so already, or they would ring."""
-    stiffness, _ = equations.linear_part(parameters)
+    stiffness, _ = motion.linear_part(z)
     weights = jnp.where(follows, 1 / jnp.diagonal(stiffness), 0)
 
-    def imbalance(q: Array, phase: Array) -> Array:
-        return weights * (
-            equations.remainder(parameters, phase, jnp.stack([q, state[1]])) - stiffness @ q
-        )
+    def imbalance(q: Array, phase: Phase) -> Array:
+        return weights * (motion.remainder(z, phase, jnp.stack([q, state[1]])) - stiffness @ q)
 
-    def static(phase: Array, q: Array) -> Array:
+    def static(phase: Phase, q: Array) -> Array:
         def newton(q: Array, _: None) -> tuple[Array, None]:
             matrix = jnp.diag(~follows).astype(q.dtype) - jax.jacfwd(imbalance)(q, phase)
             return q + jnp.linalg.solve(matrix, imbalance(q, phase)), None
@@ -73,53 +80,63 @@ def _settled(
 
 @kernel
 def _integrate(
-    equations: Equations,
-    parameters: Float[Array, "3"],  # Amplitude, frequency, and the ratio for static vectors.
+    motion: _Transient,
+    z: Vector,
     times: Float[Array, " times"],
     start: Float[Array, "2 n"],
     shapes: tuple[Float[Array, "n m"], Float[Array, "n m"]],
-    solver: Any,
+    solver: Solver | None,
     tolerance: float,
     max_steps: int,
 ) -> Trajectory:
-    rate, follows = equations.rate(parameters), equations.follows(parameters, parameters[2])
+    rate, follows = motion.rate(z), motion.follows(z, motion.ratio)
     units = jnp.stack([jnp.ones_like(rate), rate])[:, None]
     state, phases = start @ shapes[1] / units, rate * times
-    if equations.stiff:
-        state = _settled(equations, parameters, phases[0], state, follows)
-    term, stepper = term_and_solver(equations, parameters, solver, follows, constant_step=False)
+    if motion.stiff:
+        state = _settled(motion, z, phases[0], state, follows)
+    term, stepper = prepared(motion, z, solver, follows, constant_step=False)
     if not isinstance(stepper, diffrax.AbstractAdaptiveSolver):
         stepper = diffrax.HalfSolver(stepper)
     # An absolute tolerance needs a size: the initial state's, or that of the linear response.
-    stiffness = 1 + jnp.diagonal(equations.linear_part(parameters)[0])
-    size = jnp.maximum(
-        _size(state), _size(equations.gain(parameters) * equations.load / stiffness[None, :])
-    )
+    linear = motion.gain(z) * motion.load / (1 + jnp.diagonal(motion.linear_part(z)[0]))[None, :]
+    size = jnp.maximum(abs(state).max(), abs(linear).max())
     tolerance = max(tolerance, 30 * epsilon(state))
-    control = diffrax.PIDController(
-        tolerance, detach(tolerance * jnp.where(size > 0, size / 100, 1)), dtmax=0.5
-    )
+    absolute = detach(tolerance * jnp.where(size > 0, size / 100, 1))
+    control = diffrax.PIDController(tolerance, absolute, dtmax=0.5)
+    # Ending a step at each time spares the stiff modes an interpolation.
+    stops = jnp.append(phases, rate * jnp.asarray(motion.source.corners, times.dtype))
     solution = diffrax.diffeqsolve(
-        term, stepper, phases[0], phases[-1], 1e-3, state,
+        term,
+        stepper,
+        t0=phases[0],
+        t1=phases[-1],
+        dt0=1e-3,
+        y0=state,
         saveat=diffrax.SaveAt(ts=phases),
-        # Ending a step at each time spares the stiff modes an interpolation.
-        stepsize_controller=diffrax.ClipStepSizeController(control, step_ts=phases),
-        adjoint=diffrax.DirectAdjoint() if equations.live else diffrax.ForwardMode(),
-        max_steps=max_steps, throw=False,
-    )  # fmt: skip
+        stepsize_controller=diffrax.ClipStepSizeController(control, step_ts=stops),
+        adjoint=diffrax.DirectAdjoint() if motion.live else diffrax.ForwardMode(),
+        max_steps=max_steps,
+        throw=False,
+    )
     states = jnp.asarray(solution.ys)
     reached = jnp.isfinite(states).all(axis=(1, 2), keepdims=True)
     q, v = jnp.einsum("tpm,nm->ptn", nan_unless(reached, states) * units[None], shapes[0])
     return Trajectory(times, q, v, reached.all())
 
 
-def _warn_if_moved(
-    given: Float[Any, " n"], used: Float[Any, " n"], duals: Float[Any, "n m"]
-) -> None:
-    known = [concrete(x) for x in (given, used, duals)]
-    if any(x is None for x in known):
+def _rate(model: ReducedModel, load: Load | None, times: Float[Array, " times"]) -> Real:
+    """The rate of the phase. Any would do, but the load's or the lowest keeps the state scaled."""
+    if load is not None and load.period is not None:
+        return 2 * np.pi / load.period
+    lowest = jnp.where(model.frequencies > 0, model.frequencies, jnp.inf).min()
+    return to_host(detach(jnp.where(jnp.isfinite(lowest), lowest, 1 / (times[-1] - times[0]))))
+
+
+def _warn_if_moved(*live: Array) -> None:
+    """From the displacement that was given, the one that was used, and `M shapes`."""
+    given, used, duals = map(concrete, live)
+    if given is None or used is None or duals is None:
         return
-    given, used, duals = known
     size = np.linalg.norm(given @ duals)
     change = np.linalg.norm((used - given) @ duals) / (size or np.inf)
     if change > 1e-3:
@@ -131,13 +148,13 @@ def _warn_if_moved(
 
 
 def simulate(
-    model: Any,
-    forcing: Forcing | None,
-    times: Any,
-    displacement: Any = None,
-    velocity: Any = None,
+    model: Model,
+    forcing: Load | None,
+    times: RealLike,
+    displacement: RealLike | None = None,
+    velocity: RealLike | None = None,
     *,
-    solver: Any = None,
+    solver: Solver | None = None,
     tolerance: float = 1e-8,
     max_steps: int = 2**20,
 ) -> Trajectory:
@@ -166,43 +183,31 @@ def simulate(
     known = concrete(times)
     if len(times) < 2 or (known is not None and not np.all(np.diff(known) > 0)):
         raise InputError("times must increase, and hold at least the start and the end.")
-    if forcing is None:
-        # Any frequency serves as the unit of phase. The lowest keeps the state well scaled.
-        lowest = jnp.where(model.frequencies > 0, model.frequencies, jnp.inf).min()
-        unit = jnp.where(jnp.isfinite(lowest), lowest, 1 / (times[-1] - times[0]))
-        forcing = Forcing(0.0, detach(unit), np.zeros(size))
-    if getattr(forcing, "swept", None):
-        raise InputError(f"The forcing's {forcing.swept} is a range. Pass one number.")
-    equations = forced_equations(model, forcing)
-    amplitude, frequency, natural, shapes, duals = to_host(
-        (forcing.amplitude, forcing.frequency, model.frequencies, model.shapes, model.mass_shapes)
-    )
-    xp = array_module(
-        amplitude, frequency, natural, *jax.tree.leaves(to_host((displacement, velocity)))
-    )
-    pace = xp.maximum(frequency, natural.min())
-    equations = equations.but(stiff=solver is None and is_stiff(model, pace, ratio=_STATIC_RATIO))
-    parameters = xp.stack([amplitude, frequency, _STATIC_RATIO * pace / frequency]).astype(dtype)
-    start = xp.stack([
-        np.zeros(size) if x is None else to_host(real_vector(x, name, size))
-        for name, x in (("The displacement", displacement), ("The velocity", velocity))
-    ]).astype(dtype)  # fmt: skip
-    if is_traced((equations, parameters[AMPLITUDE], times, start)):
-        equations = equations.but(live=True)
-    motion = _integrate(
-        equations, parameters, times, start, (shapes, duals), solver,
-        checked_tolerance(tolerance), whole_number(max_steps, "max_steps"),
-    )  # fmt: skip
-    if (converged := concrete(motion.converged)) is not None and not converged:
-        missed = np.isnan(np.asarray(detach(motion.displacement))).any(axis=1).argmax()
+    if forcing is not None:
+        require_forcing(forcing, Load)
+        if forcing.swept:
+            raise InputError(f"The forcing's {forcing.swept} is a range. Pass one number.")
+    rate, lowest = _rate(model, forcing, times), to_host(model.frequencies).min()
+    source = Forcing(0.0, rate, np.zeros(size)) if forcing is None else forcing
+    pace = select(rate > lowest, rate, lowest)
+    ratio = on_device(_STATIC_RATIO * pace / rate, dtype)
+    motion = loaded(_Transient, model, source, rate, 1, source=cast(source, dtype), ratio=ratio)
+    motion = motion.but(stiff=solver is None and is_stiff(model, pace, ratio=_STATIC_RATIO))
+    z = on_device(stack([source.strength, rate]), dtype)
+    named = ("The displacement", displacement), ("The velocity", velocity)
+    start = stack([np.zeros(size) if x is None else real_vector(x, key, size) for key, x in named])
+    start, shapes = on_device(start, dtype), (model.shapes, model.mass_shapes)
+    motion = motion.but(live=is_traced((motion, z, times, start)))
+    limits = checked_tolerance(tolerance), whole_number(max_steps, "max_steps")
+    found = _integrate(motion, z, times, start, shapes, solver, *limits)
+    if (converged := concrete(found.converged)) is not None and not converged:
+        missed = np.isnan(np.asarray(detach(found.displacement))).any(axis=1).argmax()
         warn(
             f"The integration stopped before time {detach(times)[missed]:.6g}, and the rest is "
             f"NaN. The motion may escape; if it does not, raise `max_steps` from {max_steps}."
         )
-    if equations.stiff:
-        _warn_if_moved(start[0], to_host(motion.displacement)[0], duals)
-    if model.limit is not None and (
-        text := model.limit.warning(motion.displacement, None, forcing.frequency)
-    ):
+    if motion.stiff:
+        _warn_if_moved(to_host(start)[0], to_host(found.displacement)[0], model.mass_shapes)
+    if model.limit is not None and (text := model.limit.warning(found.displacement, None, rate)):
         warn(text)
-    return motion
+    return found

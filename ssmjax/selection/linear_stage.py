@@ -1,32 +1,17 @@
 """The first stage of Algorithm 1: the modes that carry the linear response."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError
 from ssmjax.modal import MAX_LOWEST_MODES, ModalBasis, lowest_modes, with_responses
 from ssmjax.response import has_constant_part
-from ssmjax.system import Forcing, System, modal_load, modal_modulation
+from ssmjax.system import Forcing, System, require_forcing
 
 # The part of the summed modal amplitudes that the chosen modes must exceed, as in the paper.
 _COVERAGE = 0.9
 # About how many Ritz vectors stand in for the linear response of a large system's higher modes.
 _TAIL = 32
-
-
-def load_series(system: System, forcing: Forcing) -> Float[np.ndarray, "terms n"]:
-    """The Fourier coefficients of the load on the system's own DOFs."""
-    nothing: Any = np.zeros((system.size, 0))
-    modal_load(forcing, nothing, system.load)  # For their checks.
-    modal_modulation(forcing, nothing)
-    series = np.asarray(forcing.waveform.coefficients, float)
-    if forcing.shape is None and series.ndim == 2:
-        return series
-    shape = system.load if forcing.shape is None else forcing.shape
-    vector = np.zeros(system.size) if shape is None else np.asarray(shape, float)
-    return series.reshape(len(series), -1) * vector
 
 
 def _band(forcing: Forcing, natural: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
@@ -88,7 +73,7 @@ def _covering(
 def _pumped(basis: ModalBasis, forcing: Forcing) -> list[int]:
     """The modes that a modulation may excite from rest, nearest to twice their frequency first."""
     natural = np.asarray(basis.frequencies)
-    own = np.abs(np.diagonal(np.asarray(modal_modulation(forcing, basis.shapes))))
+    own = np.abs(np.diagonal(np.asarray(forcing.project(basis.shapes, None).modulation)))
     own = own[: basis.exact]
     tuned, ends = 2 * natural[: basis.exact], np.ravel(np.asarray(forcing.frequency, float))
     detuning = np.abs(tuned / np.clip(tuned, ends.min(), ends.max()) - 1)
@@ -98,8 +83,9 @@ def _pumped(basis: ModalBasis, forcing: Forcing) -> list[int]:
 
 def modes_in(system: System, basis: ModalBasis, forcing: Forcing, limit: int) -> tuple[int, ...]:
     """The columns of the basis that carry the linear response, and its motion about the mean."""
+    require_forcing(forcing)
     series, groups = (
-        load_series(system, forcing) @ np.asarray(basis.shapes),
+        forcing.series(system) @ np.asarray(basis.shapes),
         np.asarray(basis.groups),
     )
     if not series.any() and forcing.modulation is not None:
@@ -126,7 +112,8 @@ def linear_modes(
     About `tail` Ritz vectors for the load stand in for the rest. Should one of them be chosen, more
     modes are computed if `extend` allows, so that every initial mode has its true index.
     """
-    loads = load_series(system, forcing).T
+    require_forcing(forcing)
+    loads = forcing.series(system).T
     if forcing.waveform.coefficients.ndim == 1:  # Every harmonic then has the same shape.
         loads = loads[:, [np.abs(loads).max(axis=0).argmax()]]
     depth = max(3, tail // max(1, int(loads.any(axis=0).sum())))

@@ -11,11 +11,6 @@ from ssmjax.system.exports.labelled import (
     labelled,
 )
 from ssmjax.system.exports.origin import Origin, name_rows
-from ssmjax.system.forcing import (
-    MAX_HARMONICS,
-    Forcing,
-    fourier_terms,
-    modal_load,
-    modal_modulation,
-)
+from ssmjax.system.forcing import MAX_HARMONICS, Forcing, fourier_terms, require_forcing
+from ssmjax.system.load import Load, ModalLoad
 from ssmjax.system.system import System, require_system

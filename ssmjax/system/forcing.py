@@ -1,50 +1,55 @@
-"""Periodic forcing."""
+"""The periodic kind of load, which is held as a Fourier series."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ssmjax.errors import InputError, warn
 from ssmjax.numerics import (
+    AnyArray,
     Matrix,
-    array_module,
+    MatrixLike,
+    Operator,
+    Real,
+    RealLike,
+    ScalarLike,
     as_matrix,
+    brief_kernel,
     cast,
     concrete,
     epsilon,
     full_precision,
     is_traced,
-    multiply,
     on_device,
-    on_host,
+    operator,
     real_array,
     real_scalar,
     real_vector,
     require_finite,
     require_positive,
+    select,
     to_host,
 )
+from ssmjax.system.load import Load, ModalLoad
+from ssmjax.system.system import System
 
 MAX_HARMONICS = 256
 
 Range = tuple[Float[Array, ""], Float[Array, ""]]
 
 
-def fourier_terms(phase: Float[Any, "*shape"], harmonics: int) -> Float[Any, "*shape terms"]:
+def fourier_terms(phase: Float[Array, "*shape"], harmonics: int) -> Float[Array, "*shape terms"]:
     """`1, cos x, sin x, cos 2x, sin 2x, ...`: the order of every series in this package."""
     place = np.arange(2 * harmonics + 1).reshape((1,) * phase.ndim + (-1,))
-    xp, angles = array_module(phase), phase[..., None] * ((place + 1) // 2).astype(phase.dtype)
-    return xp.where((place % 2 == 0) & (place > 0), xp.sin(angles), xp.cos(angles))
+    angles = phase[..., None] * ((place + 1) // 2).astype(phase.dtype)
+    return jnp.where((place % 2 == 0) & (place > 0), jnp.sin(angles), jnp.cos(angles))
 
 
-def fourier_coefficients(
-    samples: Float[Array, "samples *shape"], harmonics: int
-) -> Float[Array, "terms *shape"]:
+def _coefficients(samples: Float[Array, "samples *n"], harmonics: int) -> Float[Array, "terms *n"]:
     """The series through equally spaced samples of one period that start at phase zero."""
     spectrum = jnp.fft.rfft(samples, axis=0)[: harmonics + 1] / len(samples)
     waves = 2 * jnp.stack([spectrum[1:].real, -spectrum[1:].imag], 1)
@@ -61,12 +66,12 @@ class Waveform(eqx.Module):
         return len(self.coefficients) // 2
 
     @full_precision
-    def __call__(self, phase: Any) -> Float[Array, "..."]:
+    def __call__(self, phase: RealLike) -> Float[Array, "..."]:
         terms = fourier_terms(jnp.asarray(phase, self.coefficients.dtype), self.harmonics)
         return jnp.tensordot(terms, self.coefficients, 1)
 
 
-def _sampler(function: Callable[..., Any]) -> Callable[[Array], Array]:
+def _sampler(function: Callable[[Array], ArrayLike]) -> Callable[[Array], Array]:
     def sample(phases: Array) -> Array:
         try:
             values = jax.vmap(lambda phase: jnp.asarray(function(phase)))(phases)
@@ -86,7 +91,7 @@ def _sampler(function: Callable[..., Any]) -> Callable[[Array], Array]:
     return sample
 
 
-def _as_waveform(function: Any) -> Waveform:
+def _as_waveform(function: Callable[[Array], ArrayLike]) -> Waveform:
     if isinstance(function, Waveform):
         return function
     if function is jnp.cos or function is np.cos:
@@ -101,7 +106,7 @@ def _as_waveform(function: Any) -> Waveform:
         # Many samples place a jump well; fewer keep a long vector within memory.
         count = int(np.clip(2**24 >> first[0].size.bit_length(), 4 * MAX_HARMONICS, 2**16))
         samples = sample(jnp.arange(count, dtype=first.dtype) * (2 * jnp.pi / count))
-        coefficients = fourier_coefficients(samples, MAX_HARMONICS)
+        coefficients = _coefficients(samples, MAX_HARMONICS)
         scale = jnp.abs(samples).max()
         drift = jnp.abs(second - first).max()
         periodic = drift <= epsilon(samples) ** 0.4 * scale
@@ -126,7 +131,7 @@ def _as_waveform(function: Any) -> Waveform:
         return Waveform(jnp.where(significant, coefficients, 0)[: 2 * ((last + 1) // 2) + 1])
 
 
-def _number_or_range(value: Any, name: str) -> Float[Array, ""] | Range:
+def _number_or_range(value: RealLike, name: str) -> Float[Array, ""] | Range:
     array = real_array(value, name)
     if array.ndim == 0:
         return array
@@ -141,7 +146,18 @@ def _number_or_range(value: Any, name: str) -> Float[Array, ""] | Range:
     return start, end
 
 
-class Forcing(eqx.Module):
+def _largest(value: Float[Array, ""] | Range) -> Real:
+    """The number, or the end of the range that is further from zero."""
+    ends = to_host(jax.tree.leaves(value))
+    return select(abs(ends[0]) < abs(ends[-1]), ends[-1], ends[0])
+
+
+@brief_kernel
+def _between(matrix: Operator, vectors: Float[Array, "n m"]) -> Float[Array, "m m"]:
+    return vectors.T @ (matrix @ vectors)
+
+
+class Forcing(Load):
     """`amplitude * frequency**power * waveform(frequency * t) * (shape + modulation @ q)`.
 
     Args:
@@ -168,12 +184,12 @@ class Forcing(eqx.Module):
 
     def __init__(
         self,
-        amplitude: Any,
-        frequency: Any,
-        shape: Any = None,
-        waveform: Any = jnp.cos,
-        power: Any = 0,
-        modulation: Any = None,
+        amplitude: RealLike,
+        frequency: RealLike,
+        shape: MatrixLike | None = None,
+        waveform: Callable[[Array], ArrayLike] = jnp.cos,
+        power: ScalarLike = 0,
+        modulation: MatrixLike | None = None,
     ):
         self.amplitude = _number_or_range(amplitude, "The amplitude")
         self.frequency = _number_or_range(frequency, "The frequency")
@@ -201,53 +217,75 @@ class Forcing(eqx.Module):
             return "amplitude"
         return "frequency" if isinstance(self.frequency, tuple) else None
 
+    @property
+    def highest_frequency(self) -> Real:
+        return _largest(self.frequency)
 
-@full_precision
-def modal_load(
-    forcing: Forcing, shapes: Float[Array, "n m"], default: Float[Array, " n"] | None
-) -> Float[Any, "terms m"]:
-    """The Fourier coefficients of the load on each mode, for unit amplitude."""
-    if not isinstance(forcing, Forcing):
+    @property
+    def period(self) -> Real:
+        """Over a range, this and `strength` are those of its end that is further from zero."""
+        return 2 * np.pi / self.highest_frequency
+
+    @property
+    def strength(self) -> Real:
+        return _largest(self.amplitude) * self.highest_frequency ** to_host(self.power)
+
+    def functions(self, time: Float[Array, ""]) -> Float[Array, " terms"]:
+        return fourier_terms(time * self.highest_frequency, self.waveform.harmonics)
+
+    def _shape(self, size: int, default: Float[Array, " n"] | None) -> Float[AnyArray, " n"]:
+        """What multiplies the waveform in a system of this size, once all is checked against it."""
+        lengths = self.waveform.coefficients.shape[1:]
+        if lengths not in ((), (size,)):
+            raise InputError(
+                f"The waveform returns a vector of length {lengths[0]}, but the system has "
+                f"{size} DOFs. Return one entry for each physical DOF."
+            )
+        if self.modulation is not None and self.modulation.shape[0] != size:
+            raise InputError(
+                f"The modulation has shape {self.modulation.shape}, but the system has "
+                f"{size} DOFs. Give a row for each physical DOF, for a reduced model too."
+            )
+        if self.shape is None and lengths:
+            return np.ones(size)
+        shape = default if self.shape is None else self.shape
+        if shape is None and self.modulation is not None:
+            return np.zeros(size)
+        if shape is None:
+            raise InputError(
+                "The forcing has no shape, and the system has no load. Pass `Forcing(..., shape=)` "
+                "or `System(..., load=)`."
+            )
+        if shape.shape != (size,):
+            raise InputError(
+                f"The forcing's shape has length {len(shape)}, but the system has {size} DOFs. "
+                "Give one entry for each physical DOF, for a reduced model too."
+            )
+        return shape
+
+    def series(self, system: System) -> Float[np.ndarray, "terms n"]:
+        """The Fourier coefficients of the load on the system's own DOFs, for unit strength."""
+        series = np.asarray(self.waveform.coefficients, float)
+        shape = np.asarray(self._shape(system.size, system.load), float)
+        return series.reshape(len(series), -1) * shape
+
+    @full_precision
+    def project(
+        self, vectors: Float[Array, "n m"], default: Float[Array, " n"] | None
+    ) -> ModalLoad:
+        own = self.waveform.coefficients, self._shape(len(vectors), default), vectors
+        series, shape, columns = (x.astype(vectors.dtype, copy=False) for x in to_host(own))
+        if series.ndim == 2:
+            return ModalLoad((series * shape[None, :]) @ columns)
+        shapes = series[:, None] * (shape @ columns)[None, :]
+        if self.modulation is None:
+            return ModalLoad(shapes)
+        modulation = operator(cast(self.modulation, vectors.dtype))
+        return ModalLoad(shapes, _between(modulation, vectors), waveform=series)
+
+
+def require_forcing(forcing: object, kind: type = Forcing) -> None:
+    if not isinstance(forcing, kind):
         raise InputError(
             f"The forcing is a {type(forcing).__name__}. Pass `Forcing(amplitude, frequency)`."
         )
-    shape = default if forcing.shape is None else forcing.shape
-    series, shapes, shape = to_host((forcing.waveform.coefficients, shapes, shape))
-    size, series = len(shapes), series.astype(shapes.dtype)
-    if series.ndim == 2 and series.shape[1] != size:
-        raise InputError(
-            f"The waveform returns a vector of length {series.shape[1]}, but the system has "
-            f"{size} DOFs. Return one entry for each physical DOF."
-        )
-    if forcing.shape is None and series.ndim == 2:
-        return series @ shapes
-    if shape is None and forcing.modulation is not None:
-        return np.zeros((len(series), shapes.shape[1]), shapes.dtype)
-    if shape is None:
-        raise InputError(
-            "The forcing has no shape, and the system has no load. Pass `Forcing(..., shape=)` "
-            "or `System(..., load=)`."
-        )
-    if shape.shape != (size,):
-        raise InputError(
-            f"The forcing's shape has length {len(shape)}, but the system has {size} DOFs. "
-            "Give one entry for each physical DOF, for a reduced model too."
-        )
-    shape = shape.astype(shapes.dtype)
-    if series.ndim == 2:
-        return (series * shape[None, :]) @ shapes
-    return series[:, None] * (shape @ shapes)[None, :]
-
-
-@full_precision
-def modal_modulation(forcing: Forcing, shapes: Float[Array, "n m"]) -> Float[Any, "m m"] | None:
-    if forcing.modulation is None:
-        return None
-    if forcing.modulation.shape[0] != len(shapes):
-        raise InputError(
-            f"The modulation has shape {forcing.modulation.shape}, but the system has "
-            f"{len(shapes)} DOFs. Give a row for each physical DOF, for a reduced model too."
-        )
-    if is_traced((forcing.modulation, shapes)):
-        return shapes.T @ multiply(cast(forcing.modulation, shapes.dtype), shapes)
-    return np.asarray(shapes).T @ (on_host(forcing.modulation) @ np.asarray(shapes))

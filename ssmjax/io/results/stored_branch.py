@@ -3,7 +3,7 @@
 These names are the saved format. Add a field only as optional, and never rename or drop one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import diffrax
@@ -14,26 +14,27 @@ from jaxtyping import Array, Float
 
 from ssmjax.continuation import Event, Point, Status
 from ssmjax.errors import InputError
-from ssmjax.forces import Force
+from ssmjax.forces import Force, ProjectedForce
 from ssmjax.io.results.record import Arrays, Record, damaged, pack
 from ssmjax.io.results.stored_results import TENSORS
-from ssmjax.modal import MAX_TENSOR_MODES, ProjectedForce, ReducedModel
-from ssmjax.numerics import epsilon, kernel, on_device, probe
+from ssmjax.modal import MAX_TENSOR_MODES, ReducedModel
+from ssmjax.numerics import Whole, epsilon, kernel, on_device, probe
 from ssmjax.response import (
     FREQUENCY,
+    PERIOD_DOUBLING,
     RMS,
+    TORUS,
     UNKNOWNS,
     Branch,
     Equations,
     HarmonicBalance,
     Method,
+    PackedPolynomial,
     Problem,
     Shooting,
     event_names,
     has_constant_part,
 )
-from ssmjax.response import pack as pack_polynomial
-from ssmjax.response import unpack as unpack_polynomial
 from ssmjax.system import System
 
 POINTS = {
@@ -43,8 +44,10 @@ POINTS = {
     "error": "real points",
     "unstable": "count points",
     "orientation": "real points",
-    "flip": "real points",
+    "signal": "real points",
 }
+# The points' fields under their stored names.
+_STORED_POINTS = {{"signal": "flip"}.get(name, name): kind for name, kind in POINTS.items()}
 COURSE = {
     "ends": "real 2",
     "last": "real 3",
@@ -92,8 +95,8 @@ SAMPLE = {"state": "real 2 m", "value": "real m", "uses_velocity": "flag"}
 EVENTS = {
     "": Event.NONE,
     "fold": Event.FOLD,
-    "period_doubling": Event.PERIOD_DOUBLING,
-    "torus": Event.TORUS,
+    "period_doubling": PERIOD_DOUBLING,
+    "torus": TORUS,
     "branch_point": Event.BRANCH_POINT,
 }
 STATUSES = {
@@ -119,9 +122,10 @@ class AbsentForce(Force):
 
     def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
         raise InputError(
-            "This branch was saved without its force, which was a Python function or had over "
-            f"{MAX_TENSOR_MODES} modes. Its arrays and bifurcations are all here, but an orbit "
-            "needs the force: use `io.load(path, model=...)` with the same system or reduced model."
+            "This branch was saved without its force, which was a Python function, held velocities "
+            f"or had over {MAX_TENSOR_MODES} modes. Its arrays and bifurcations are all here, but "
+            "an orbit needs the force: use `io.load(path, model=...)` with the same system or "
+            "reduced model."
         )
 
     @property
@@ -129,12 +133,12 @@ class AbsentForce(Force):
         return self.has_velocity
 
 
-def _words(codes: Any, names: dict[str, Any]) -> list[str]:
+def _words(codes: Array, names: Mapping[str, Whole]) -> list[str]:
     words = {int(code): word for word, code in names.items()}
     return [words[code] for code in np.ravel(codes).tolist()]
 
 
-def _codes(words: Sequence[str], names: dict[str, Any]) -> Array:
+def _codes(words: Sequence[str], names: Mapping[str, Whole]) -> Array:
     if unknown := set(words) - names.keys():
         raise damaged(f"{min(unknown)[:40]!r} is no word of this format")
     return on_device(np.array([names[word] for word in words], np.int32))
@@ -150,7 +154,7 @@ def _value(force: Force, state: Float[Array, "2 m"]) -> Float[Array, " m"]:
     return force(state[0], state[1])
 
 
-def _sample(force: Force, size: int, z: np.ndarray) -> dict[str, Any]:
+def _sample(force: Force, size: int, z: np.ndarray) -> dict[str, Array | bool]:
     if isinstance(force, AbsentForce):
         return {"state": force.state, "value": force.value, "uses_velocity": force.has_velocity}
     # A state of the largest orbit's size, at which every term of the force has its say.
@@ -162,18 +166,19 @@ def _sample(force: Force, size: int, z: np.ndarray) -> dict[str, Any]:
 
 def _pack_force(equations: Equations, z: np.ndarray) -> Arrays:
     force, size = equations.force, equations.size
+    tensors = force.tensors
     if isinstance(force, ProjectedForce) and force.force.is_cubic and size <= MAX_TENSOR_MODES:
-        quadratic, cubic = map(np.asarray, _tensors(force))
-    elif isinstance(force, Force):
+        tensors = _tensors(force)
+    if tensors is None:
         return pack(_sample(force, size, z), SAMPLE, "force_sample/")
-    else:
-        quadratic, cubic = unpack_polynomial(force)
-    return pack({"quadratic": quadratic, "cubic": cubic}, TENSORS, "force/")
+    return pack(dict(zip(TENSORS, tensors, strict=True)), TENSORS, "force/")
 
 
-def _unpack_force(record: Record, shapes: Float[Array, "n m"], model: Any) -> Any:
+def _unpack_force(
+    record: Record, shapes: Float[Array, "n m"], model: System | ReducedModel | None
+) -> Force:
     if not record.within("force_sample").variables:
-        return pack_polynomial(**record.unpack(TENSORS, "force/"))
+        return PackedPolynomial.of(**record.unpack(TENSORS, "force/"))
     state, value, uses_velocity = record.unpack(SAMPLE, "force_sample/").values()
     if model is None:
         return AbsentForce(state, value, uses_velocity)
@@ -220,7 +225,8 @@ def pack_branch(branch: Branch) -> Arrays:
     """The padding that a branch from `jit` has is left out."""
     branch._require_single()
     problem, real = branch._problem, np.asarray(branch.mask)
-    points = {name: np.asarray(getattr(branch._points, name))[real] for name in POINTS}
+    columns = (np.asarray(getattr(branch._points, name))[real] for name in POINTS)
+    points = dict(zip(_STORED_POINTS, columns, strict=True))
     course = {
         "ends": branch._ends,
         "last": branch._last,
@@ -232,7 +238,7 @@ def pack_branch(branch: Branch) -> Arrays:
         "status": _words(branch._status, STATUSES)[0],
     }
     return (
-        pack(points, POINTS, "points/")
+        pack(points, _STORED_POINTS, "points/")
         | pack(course, COURSE)
         | pack(problem, PROBLEM)
         | pack(problem.equations, EQUATIONS, "equations/")
@@ -241,8 +247,8 @@ def pack_branch(branch: Branch) -> Arrays:
     )
 
 
-def unpack_branch(record: Record, model: Any = None) -> Branch:
-    points, course = Point(**record.unpack(POINTS, "points/")), record.unpack(COURSE)
+def unpack_branch(record: Record, model: System | ReducedModel | None = None) -> Branch:
+    columns, course = record.unpack(_STORED_POINTS, "points/").values(), record.unpack(COURSE)
     problem, equations = record.unpack(PROBLEM), record.unpack(EQUATIONS, "equations/")
     if not (0 <= problem["swept"] < UNKNOWNS and 0 <= problem["held"] < record.lengths["z"]):
         raise damaged("its swept or held coordinate is out of range")
@@ -259,13 +265,11 @@ def unpack_branch(record: Record, model: Any = None) -> Branch:
         "resonances": on_device([], dtype),
     }
     for fields in (equations, problem, course):
-        fields.update(
-            {name: absent[name] for name in absent.keys() & fields if fields[name] is None}
-        )
+        fields.update({key: absent[key] for key in absent.keys() & fields if fields[key] is None})
     return Branch(
         _problem=Problem(Equations(force=force, **equations), _unpack_method(record), **problem),
         _ends=course["ends"],
-        _points=points,
+        _points=Point(**dict(zip(POINTS, columns, strict=True))),
         _events=_codes(course["events"], EVENTS),
         _status=_codes([course["status"]], STATUSES)[0],
         _last=course["last"],

@@ -1,17 +1,20 @@
 """The walks that cover a range: from the orbits at its two ends, or from one inside it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ssmjax.continuation import Course, Effort, Path, Point, Request, Status, pad
-from ssmjax.numerics import either, select
+from ssmjax.continuation import Course, Effort, Path, Point, Request, Status, Vector, follow, pad
+from ssmjax.numerics import AnyArray, Flag, Real, Whole, blas_threads_for, either, select, take
+from ssmjax.progress import counter
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem
 from ssmjax.response.curves.starts import along_axis, ramp
-from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY
+from ssmjax.response.methods.equations import AMPLITUDE, COORDINATES, FREQUENCY
 
 Walk = Callable[..., Path]  # `follow`, with its capacity and its report.
 Run = tuple[Path, ...]
@@ -29,25 +32,38 @@ _LEGS = (
 class _End(NamedTuple):
     """What is known of one end of the range."""
 
-    seed: Any  # The orbit that a ramp reached, or NaN.
-    steps: Any
-    passed: Any  # A walk towards this end has arrived at the bound outside it.
-    frontier: Any  # Where the last one that did not stopped, with its tangent reversed; or NaN.
+    seed: Vector  # The orbit that a ramp reached, or NaN.
+    steps: Whole
+    passed: Flag  # A walk towards this end has arrived at the bound outside it.
+    frontier: AnyArray  # Where the last walk that fell short stopped, and the way back; or NaN.
 
 
 class _Known(NamedTuple):
     ends: tuple[_End, _End]
-    met: Any  # The first walk passed through the second seed.
-    closed: Any  # The last walk came round to its own start.
-    going: Any
+    met: Flag = np.False_  # The first walk passed through the second seed.
+    closed: Flag = np.False_  # The last walk came round to its own start.
+    going: Flag = np.True_  # Nobody has interrupted.
+
+
+@contextlib.contextmanager
+def walking(curve: OrbitCurve, swept: int, limit: int, progress: bool | None) -> Iterator[Walk]:
+    """`follow`, with a counter for a curve that proves to be long. A traced one cannot report."""
+    show, delay = curve.flow.grows and progress is not False, 0 if progress else 10
+    counting = counter("Following the branch", None, "orbit", show, delay)
+    with blas_threads_for(curve.sizes[0]), counting as advance:
+
+        def report(point: Point) -> None:
+            advance(1, f"at {COORDINATES[swept]} {point.z[swept]:.5g}")
+
+        yield functools.partial(follow, capacity=limit, report=report if curve.flow.grows else None)
 
 
 def from_both_ends(
     curve: OrbitCurve,
     problem: Problem,
     course: Course,
-    ends: Float[Any, "2"],
-    held: Any,
+    ends: Float[AnyArray, "2"],
+    held: Real,
     walk: Walk,
 ) -> list[Run]:
     """Follow the curve both ways from the orbit that is first reached at each end.
@@ -86,9 +102,8 @@ def from_both_ends(
         path = walk(curve.eased(way == _RAMP), planned, request, wanted & known.going, ~first_walk)
         last, ended = path.last.point, path.status == Status.ENDED
         looped = (path.status == Status.CLOSED) & xp.isnan(planned.goal[0, 0])
-        arrived = (path.found > 0) & (
-            (2 * heading - 1) * (last.z[swept] - course.near[heading]) >= 0
-        )
+        beyond = (2 * heading - 1) * (last.z[swept] - course.near[heading]) >= 0
+        arrived = (path.found > 0) & beyond
 
         def walked(target: _End) -> _End:
             stopped = (path.found > 0) & ~arrived & ~looped
@@ -96,30 +111,24 @@ def from_both_ends(
             return target._replace(passed=target.passed | arrived, frontier=frontier)
 
         ramped = own._replace(seed=last.z * select(ended, 1.0, np.nan), steps=last.steps)
-        pair = select(
-            way == _RAMP,
-            (ramped, other),
-            select(inward, (own, walked(other)), (walked(own), other)),
-        )
+        after_walk = select(inward, (own, walked(other)), (walked(own), other))
+        pair = select(way == _RAMP, (ramped, other), after_walk)
         met, going = select(first_walk, path.met, known.met), path.status != Status.INTERRUPTED
         return _Known(select(second, pair[::-1], pair), met, looped, known.going & going), path
 
-    none = _End(course.mark, np.int32(0), np.False_, course.goal)
-    paths = flow.for_each(leg, _Known((none, none), np.False_, np.False_, np.True_), _LEGS)
+    none = _End(seed=course.mark, steps=np.int32(0), passed=np.False_, frontier=course.goal)
+    paths = flow.for_each(leg, _Known((none, none)), _LEGS)
     ramps, walks = paths[:2], [*paths[2:6], paths[7], paths[9]]
 
     def checked(path: Path, end: int) -> Path:
         """A ramp that fails matters only where the curve has not arrived by itself."""
         status = ramps[end].status
-        reached = xp.stack(
-            [(x.extent[0] <= ends[end]) & (ends[end] <= x.extent[1]) for x in walks]
-        ).any()
+        covers = [(x.extent[0] <= ends[end]) & (ends[end] <= x.extent[1]) for x in walks]
+        failed = (status > Status.ENDED) | (status == Status.CLOSED)
+        lost = (failed & ~xp.stack(covers).any()) | (status == Status.INTERRUPTED)
         told = (status == Status.UNRESOLVED) | (status == Status.INTERRUPTED)
-        lost = ((status > Status.ENDED) | (status == Status.CLOSED)) & ~reached
-        lost |= status == Status.INTERRUPTED
-        return path._replace(
-            status=select(lost, select(told, status, Status.NO_START), path.status)
-        )
+        reason = select(told, status, Status.NO_START)
+        return path._replace(status=select(lost, reason, path.status))
 
     def optional(path: Path, ramp: Path) -> Path:
         """From outside, a start that fails loses nothing that was promised."""
@@ -139,13 +148,13 @@ def from_both_ends(
 def from_inside(curve: OrbitCurve, course: Course, request: Request, walk: Walk) -> Run:
     """Follow the curve both ways from the orbit on the request's plane, or one way if it closes."""
 
-    def one_way(state: tuple, direction: Any) -> tuple[tuple, Path]:
+    def one_way(state: tuple, direction: Real) -> tuple[tuple, Path]:
         request, going = state
         normal = direction * pad(request.normal, len(request.guess))
         path = walk(curve, course, request._replace(normal=normal), going)
-        start: Point = Point._make(column[0] for column in path.points)
+        start = take(path.points, 0)
         over = (path.status == Status.CLOSED) | (path.status == Status.INTERRUPTED)
-        again = request._replace(guess=start.z, steps=start.steps, effort=np.int32(Effort.STEP))
+        again = request._replace(guess=start.z, steps=start.steps, effort=Effort.STEP)
         return (again, going & ~over & (path.found > 0)), path
 
     directions = np.array([-1, 1], request.guess.dtype)

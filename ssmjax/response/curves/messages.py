@@ -1,16 +1,12 @@
 """How a continuation ended, and what it searched, in words."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
 from ssmjax.continuation import Status
-from ssmjax.numerics import FLOAT64_REMEDY
-from ssmjax.response.methods.equations import Equations
+from ssmjax.numerics import FLOAT64_REMEDY, AnyArray, Whole
+from ssmjax.response.methods.equations import COORDINATES, Equations
 from ssmjax.response.methods.method import Method
-
-COORDINATES = ("amplitude", "frequency", "rms")
 
 _STICKING = (
     " If a friction force sticks, use `Shooting()`, or smooth it: write `tanh(v / small)` for "
@@ -18,8 +14,8 @@ _STICKING = (
 )
 
 
-def explain(status: Any, equations: Equations, method: Method, swept: int, z: Any) -> str:
-    """`z` is the last point that was reached."""
+def explain(status: Whole, equations: Equations, method: Method, swept: int, z: AnyArray) -> str:
+    """Why a continuation ended, where `z` is the last point that it reached."""
     where = f"{COORDINATES[swept]} {float(np.asarray(z)[swept]):.6g}"
     hints = _STICKING * (equations.rough and equations.force.uses_velocity)
     hints += f" {FLOAT64_REMEDY}" * (z.dtype == np.float32)

@@ -1,7 +1,6 @@
 """A periodic problem with its live parameters, and the orbits made from its solutions."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,35 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.continuation import Point, Solution
+from ssmjax.continuation import Point, Solution, Vector
 from ssmjax.errors import InputError, warn
 from ssmjax.modal import ReducedModel
 from ssmjax.numerics import (
+    AnyArray,
+    Flag,
     Flow,
+    Real,
     concrete,
     detach,
     epsilon,
     flow_for,
     is_traced,
-    kernel,
     nan_unless,
     on_device,
     safe_sqrt,
 )
 from ssmjax.response.curves.orbit_curve import OrbitCurve
-from ssmjax.response.methods.corrector import Corrector
-from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, RMS, Equations, Vector
-from ssmjax.response.methods.fourier import Series, mean_product
+from ssmjax.response.methods.corrector import Corrector, series_of
+from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, RMS, Equations
+from ssmjax.response.methods.fourier import Series, fourier_grid, mean_product
 from ssmjax.response.methods.implicit import Measure, tie
 from ssmjax.response.methods.method import Method, require_method
 from ssmjax.response.methods.modal_equations import forced_equations, require_supported
 from ssmjax.response.orbit import Orbit
-from ssmjax.system import Forcing, fourier_terms
-
-
-@kernel
-def _live_series(equations: Equations, method: Method, z: Vector, steps: Any) -> Series:
-    return method.series(equations, z, steps)
+from ssmjax.system import Forcing, require_forcing
 
 
 class Problem(eqx.Module):
@@ -52,7 +48,7 @@ class Problem(eqx.Module):
     mass_shapes: Float[Array, "n m"]
     has_constant_load: bool = eqx.field(static=True, default=False)
 
-    def curve(self, *others: Any) -> OrbitCurve:
+    def curve(self, *others: object) -> OrbitCurve:
         """Its values, in the flow that they and these others allow."""
         return OrbitCurve(detach(self.equations), self.method, flow_for(self, others))
 
@@ -60,7 +56,9 @@ class Problem(eqx.Module):
         """With what the curve has learnt of the equations."""
         return dataclasses.replace(self, equations=self.equations.but(stiff=curve.equations.stiff))
 
-    def live(self, point: Point, value: Any, pinned: Any, turning: Measure | None = None) -> Vector:
+    def live(
+        self, point: Point, value: Real, pinned: Flag, turning: Measure | None = None
+    ) -> Vector:
         """`point.z` with its derivatives. See `tie`."""
         if not is_traced((self.equations, self.held_value, value, turning)):
             return point.z
@@ -70,23 +68,22 @@ class Problem(eqx.Module):
             self.equations, self.method, point, self.held, self.swept, values, pinned, turning
         )
 
-    def series(
-        self, flow: Flow, z: Float[Any, "points z"], steps: Any
-    ) -> Float[Any, "points terms m"]:
+    def series(self, flow: Flow, z: AnyArray, steps: AnyArray) -> Float[AnyArray, "points terms m"]:
         """The Fourier coefficients of these orbits, with any derivatives."""
         if is_traced((self.equations, z)) or not flow.grows:
-            return jax.lax.map(lambda x: _live_series(self.equations, self.method, *x), (z, steps))
+            return jax.lax.map(lambda x: series_of(self.equations, self.method, *x), (z, steps))
         corrector = Corrector(self.equations, self.method, flow)
         found = [corrector.series(*x) for x in zip(np.asarray(z), np.asarray(steps), strict=True)]
         return np.array(found) if found else np.zeros((0, 3, self.equations.size), z.dtype)
 
     def orbit(
-        self, solution: Solution, value: Any, pinned: Any, turning: Measure | None = None
+        self, solution: Solution, value: Real, pinned: Flag, turning: Measure | None = None
     ) -> Orbit:
+        """The solution as an `Orbit`, with the derivatives that `live` gives it."""
         valid, point = solution.converged, solution.point
         z = self.live(point, value, pinned, turning)
         if is_traced((self.equations, z)):
-            series = _live_series(self.equations, self.method, z, on_device(point.steps))
+            series = series_of(self.equations, self.method, z, on_device(point.steps))
         else:
             series = self.series(flow_for(), z[None], point.steps[None])[0]
         series, z = nan_unless(valid, series), nan_unless(valid, z)
@@ -110,18 +107,16 @@ class Problem(eqx.Module):
             return
         # By Parseval's theorem, what the series lacks of the rms lies in higher harmonics.
         missing = 1 - mean_product(series, series) / z[RMS] ** 2
-        lost = safe_sqrt(
-            missing
-            - 100 * epsilon(z)
-            - self.method.accuracy(z) ** (1 if self.equations.rough else 2)
-        )
+        allowed = self.method.accuracy(z) ** (1 if self.equations.rough else 2)
+        lost = safe_sqrt(missing - 100 * epsilon(z) - allowed)
         if lost > max(1e-3, 10 * self.method.tolerance):
             warn(
                 f"About {lost:.1g} of this orbit lies in harmonics that `displacement` and "
                 "`velocity` leave out; its rms includes them. Use `simulate` for its history."
             )
 
-    def warn_if_coarse(self, errors: Any) -> None:
+    def warn_if_coarse(self, errors: AnyArray) -> None:
+        """Warn of an error above the tolerance that the method was not free to refine."""
         known = concrete(errors)
         worst = 0 if known is None else np.max(known, where=~np.isnan(known), initial=0)
         if worst <= self.method.accuracy(self.held_value):
@@ -138,19 +133,17 @@ class Problem(eqx.Module):
             )
 
 
-def warn_if_beyond_limit(model: ReducedModel, series: Any, frequency: Any) -> None:
+def warn_if_beyond_limit(model: ReducedModel, series: Series, frequency: Real | None) -> None:
     """Some structures are right only up to a deflection. Free orbits give None for `frequency`."""
     limit, known = model.limit, concrete(series)
     if limit is not None and known is not None:
-        phases = np.linspace(0, 2 * np.pi, 32, endpoint=False)
-        if text := limit.warning(
-            fourier_terms(phases, len(known) // 2) @ known, model.shapes, frequency
-        ):
+        samples = fourier_grid(len(known) // 2, 32)[0] @ known
+        if text := limit.warning(samples, model.shapes, frequency):
             warn(text)
 
 
-def has_constant_part(series: Any) -> bool:
-    """Beyond what sampling a jump leaves. A traced series may have one."""
+def has_constant_part(series: AnyArray) -> bool:
+    """Whether its mean is more than sampling a jump leaves. A traced series may have one."""
     known = concrete(series)
     return known is None or bool(abs(known[0]).max() > 1e-4 * abs(known).max())
 
@@ -163,6 +156,7 @@ def forced_problem(
     require_supported(model)
     if forcing is None:
         raise InputError("There is no forcing. Pass one, or use `backbone` for free oscillations.")
+    require_forcing(forcing)
     equations = forced_equations(model, forcing, cycles)
     method.require_suited(equations)
     held, swept = (AMPLITUDE, FREQUENCY) if forcing.swept == "frequency" else (FREQUENCY, AMPLITUDE)
@@ -170,10 +164,10 @@ def forced_problem(
     return Problem(
         equations,
         method,
-        held,
-        swept,
-        value,
-        model.shapes,
-        model.mass_shapes,
-        has_constant_part(forcing.waveform.coefficients),
+        held=held,
+        swept=swept,
+        held_value=value,
+        shapes=model.shapes,
+        mass_shapes=model.mass_shapes,
+        has_constant_load=has_constant_part(forcing.waveform.coefficients),
     )

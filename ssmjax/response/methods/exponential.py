@@ -9,6 +9,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractTerm as Term
 from jaxtyping import Array, Float
 
 from ssmjax.numerics import full_precision
@@ -78,12 +79,12 @@ class ExponentialRK4(diffrax.AbstractSolver):
     damping: Float[Array, "m *m"]
     constant_step: bool = False
     reversible: bool = True
-    drive: Callable[[Array], Any] | None = None
+    drive: Callable[[Array], Array] | None = None
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Term) -> int:
         return 4
 
     def _apply(self, matrix: Float[Array, "2 *block"], vector: Float[Array, " m"]) -> State:
@@ -113,21 +114,20 @@ class ExponentialRK4(diffrax.AbstractSolver):
             (sums[:-5:-1], sums[:-5:-1], jnp.zeros_like(doublings)),
             _MAX_DOUBLINGS if self.reversible else None,
         )
-        split = (
-            jnp.stack(spans).reshape(2, 4, -1, 2, width, 2, width).transpose(0, 1, 3, 5, 2, 4, 6)
-        )
+        split = jnp.stack(spans).reshape(2, 4, -1, 2, width, 2, width)
+        split = split.transpose(0, 1, 3, 5, 2, 4, 6)
         split = split[..., 0, 0] if diagonal else split[:, :, :, :, 0]
         columns = jnp.concatenate([split[:, 0].swapaxes(1, 2), step * split[:, 1:, :, 1]], axis=1)
         combined = jnp.tensordot(_WEIGHTS.astype(k.dtype), columns, 2)
         return _Tableau(combined[:, :4], combined[:, 4])
 
     @full_precision
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> Any:
+    def init(self, terms: Term, t0: Any, t1: Any, y0: State, args: Any) -> Any:
         return self._tableau(jnp.asarray(t1 - t0, y0.dtype)) if self.constant_step else None
 
     @full_precision
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
+        self, terms: Term, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
         tableau = solver_state or self._tableau(jnp.asarray(t1 - t0, y0.dtype))
         apply, times = self._apply, t0 + (t1 - t0) * _NODES.astype(y0.dtype)
@@ -150,8 +150,7 @@ class ExponentialRK4(diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, solver_state, diffrax.RESULTS.successful
 
     @full_precision
-    def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
+    def func(self, terms: Term, t0: Any, y0: State, args: Any) -> State:
         k, c = (jnp.diag(x) if x.ndim == 1 else x for x in (self.stiffness, self.damping))
-        return jnp.stack(
-            [y0[1], terms.vf(t0, y0, self.drive and self.drive(t0))[1] - k @ y0[0] - c @ y0[1]]
-        )
+        rest = terms.vf(t0, y0, self.drive and self.drive(t0))[1]
+        return jnp.stack([y0[1], rest - k @ y0[0] - c @ y0[1]])

@@ -1,13 +1,12 @@
-"""Real Fourier series in the order `1, cos x, sin x, cos 2x, ...`, in NumPy or in JAX."""
-
-from typing import Any
+"""Real Fourier series in the order `1, cos x, sin x, cos 2x, ...`, and their constant tables."""
 
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from ssmjax.numerics import array_module
+from ssmjax.numerics import AnyArray, concatenate
 
-Series = Float[Any, "terms m"]
+Series = Float[AnyArray, "terms m"]
 
 
 def orders(terms: int) -> np.ndarray:
@@ -20,9 +19,7 @@ def lags(terms: int) -> np.ndarray:
     return np.where(np.arange(terms) % 2, 0, np.pi / 2) * (orders(terms) > 0)
 
 
-def fourier_grid(
-    harmonics: int, samples: int, dtype: Any = float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def fourier_grid(harmonics: int, samples: int, dtype: DTypeLike = float) -> tuple[np.ndarray, ...]:
     """Matrices from a series to samples of it and of its derivative, and from samples back."""
     order, lag = orders(2 * harmonics + 1), lags(2 * harmonics + 1)
     angles = np.outer(np.arange(samples) * 2 * np.pi / samples, order) - lag
@@ -31,18 +28,19 @@ def fourier_grid(
     return values.astype(dtype), rates.astype(dtype), analysis.astype(dtype)
 
 
-def stretch(series: Series, factor: int) -> Float[Any, "longer m"]:
+def stretch(series: Series, factor: int) -> Float[AnyArray, "longer m"]:
     """The same function as a series over `factor` of its periods."""
     if factor == 1:
         return series
-    xp, waves = array_module(series), series[1:].reshape(-1, 1, 2, series.shape[1])
-    waves = xp.pad(waves, ((0, 0), (factor - 1, 0), (0, 0), (0, 0)))
-    return xp.concatenate([series[:1], waves.reshape(-1, series.shape[1])])
+    order, place = orders((len(series) - 1) * factor + 1), np.arange((len(series) - 1) * factor + 1)
+    source = np.where(order % factor, len(series), 2 * (order // factor) - place % 2)
+    return resize(series, len(series) + 1)[source]
 
 
-def resize(series: Series, terms: int) -> Float[Any, "other m"]:
+def resize(series: Series, terms: int) -> Float[AnyArray, "other m"]:
     """Drop the highest harmonics, or add more that are zero."""
-    return array_module(series).pad(series[:terms], ((0, max(0, terms - len(series))), (0, 0)))
+    zeros = np.zeros((max(0, terms - len(series)), series.shape[1]), series.dtype)
+    return concatenate([series[:terms], zeros])
 
 
 def partners(terms: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +55,7 @@ def differentiate(series: Series) -> Series:
     return factors[:, None].astype(series.dtype) * series[index]
 
 
-def mean_product(first: Series, second: Series) -> Float[Any, ""]:
+def mean_product(first: Series, second: Series) -> Float[AnyArray, ""]:
     """The mean over a period of the dot product of two series."""
     weights = np.where(np.arange(len(first)) > 0, 0.5, 1).astype(first.dtype)
     return (weights[:, None] * first * second).sum()

@@ -1,5 +1,6 @@
 """Periodic orbits as Fourier series, with the force evaluated at samples of the phase."""
 
+from types import ModuleType
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,28 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.continuation import Request
-from ssmjax.numerics import after, norm, safe_sqrt, whole_number
-from ssmjax.response.methods.equations import RMS, STATIC_RATIO, UNKNOWNS, Equations, State, Vector
-from ssmjax.response.methods.fourier import (
-    Series,
-    differentiate,
-    fourier_grid,
-    mean_product,
-    orders,
-    partners,
-    product_table,
-    resize,
-)
+from ssmjax.continuation import Request, Vector
+from ssmjax.numerics import Real, Whole, after, norm, safe_sqrt, whole_number
+from ssmjax.response.methods import fourier
+from ssmjax.response.methods.equations import RMS, STATIC_RATIO, UNKNOWNS, Equations, State
+from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, orders, resize
 from ssmjax.response.methods.integration import ROUGH_STEPS
-from ssmjax.response.methods.method import (
-    Correction,
-    Jacobian,
-    Method,
-    Residual,
-    Steps,
-    checked_tolerance,
-)
+from ssmjax.response.methods.method import Correction, Jacobian, Method, Residual, checked_tolerance
 from ssmjax.response.methods.newton import Bordered, newton
 from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.methods.variational import monodromies, sampled, slopes_along
@@ -49,14 +35,12 @@ def _imbalance(equations: Equations, z: Vector, series: Series, samples: int) ->
     """What is left of the equations in each of the series' terms."""
     forces = jax.vmap(equations.restoring, (None, 0, 0, 0))(z, *sampled(equations, series, samples))
     force = jnp.matmul(fourier_grid(len(series) // 2, samples, series.dtype)[2], forces)
-    stiffness, damping = equations.linear_part(z)
+    (stiffness, damping), rates = equations.linear_part(z), differentiate(series)
     inertia = -(orders(len(series)) ** 2).astype(z.dtype)[:, None] * series
     if equations.proportional and not equations.live:
-        linear = (
-            differentiate(series) * damping.diagonal()[None] + series * stiffness.diagonal()[None]
-        )
+        linear = rates * damping.diagonal()[None] + series * stiffness.diagonal()[None]
     else:
-        linear = differentiate(series) @ damping.T + series @ stiffness.T
+        linear = rates @ damping.T + series @ stiffness.T
     return inertia + linear + force - equations.gain(z) * resize(equations.load, len(series))
 
 
@@ -67,8 +51,8 @@ def _row_scales(equations: Equations, z: Vector, terms: int) -> Series:
     return jax.lax.stop_gradient(stiffness[None] + order * jnp.abs(damping)[None] + order**2)
 
 
-def _rms(series: Series) -> Float[Array, ""]:
-    return safe_sqrt(mean_product(series, series))
+def _rms(series: Series) -> Real:
+    return safe_sqrt(fourier.mean_product(series, series))
 
 
 class HarmonicBalance(Method):
@@ -117,9 +101,8 @@ class HarmonicBalance(Method):
     @property
     def remedy(self) -> str:
         if self.is_fixed:
-            return (
-                f"Use more than {self.harmonics} harmonics, or leave them to `HarmonicBalance()`."
-            )
+            more = f"Use more than {self.harmonics} harmonics"
+            return f"{more}, or leave them to `HarmonicBalance()`."
         return (
             f"Raise `HarmonicBalance`'s `max_harmonics` above {self.max_harmonics}, or under `jit` "
             f"and `vmap` its `traced_harmonics` above {self.traced_harmonics}, or use `Shooting()`."
@@ -132,13 +115,13 @@ class HarmonicBalance(Method):
             counts = [self.harmonics or self.traced_harmonics]
         return [(2 * harmonics + 1) * equations.size for harmonics in counts]
 
-    def step_limits(self, equations: Equations, load: Series) -> tuple[Steps, int]:
+    def step_limits(self, equations: Equations, xp: ModuleType) -> tuple[Whole, int]:
         return np.int32(min(ROUGH_STEPS if equations.rough else 16, self.max_steps)), self.max_steps
 
     def richardson(self, equations: Equations) -> float:
         return 3 if equations.rough else 7  # As for shooting.
 
-    def series(self, equations: Equations, z: Vector, steps: Steps | None = None) -> Series:
+    def series(self, equations: Equations, z: Vector, steps: Whole | None = None) -> Series:
         return z[UNKNOWNS:].reshape(-1, equations.size)
 
     def state(self, equations: Equations, z: Vector) -> State:
@@ -147,7 +130,7 @@ class HarmonicBalance(Method):
     def phase_unknown(self, equations: Equations, mode: int) -> int:
         return 2 * equations.size + mode
 
-    def unknowns(self, series: Series, count: int) -> Float[Any, " count"]:
+    def unknowns(self, series: Series, count: int) -> Vector:
         return resize(series, count // series.shape[1]).ravel()
 
     def length(self, equations: Equations, z: Vector, change: Vector) -> Float[Array, ""]:
@@ -155,24 +138,21 @@ class HarmonicBalance(Method):
             return norm(change)
         # A massless motion's coordinate is tiny beside the displacement that it makes.
         weights = jnp.maximum(1, jnp.sqrt(equations.linear_part(z)[0].diagonal()) / STATIC_RATIO)
-        orbit, moved = (
-            norm((self.series(equations, x) * weights[None]).ravel()) for x in (z, change)
-        )
-        return jnp.maximum(
-            norm(change), moved * jnp.where(orbit > 0, norm(z[UNKNOWNS:]) / orbit, 1)
-        )
+        weighted = (self.series(equations, x) * weights[None] for x in (z, change))
+        orbit, moved = map(jnp.linalg.norm, weighted)
+        scale = jnp.where(orbit > 0, norm(z[UNKNOWNS:]) / orbit, 1)
+        return jnp.maximum(norm(change), moved * scale)
 
     def _rows(self, equations: Equations, z: Vector, imbalance: Series) -> Residual:
         series = self.series(equations, z)
         return jnp.append(_rms(series), imbalance / _row_scales(equations, z, len(series)))
 
-    def residual(self, equations: Equations, z: Vector, steps: Steps) -> Residual:
+    def residual(self, equations: Equations, z: Vector, steps: Whole) -> Residual:
         series = self.series(equations, z)
-        return self._rows(
-            equations, z, _imbalance(equations, z, series, _samples(equations, series))
-        )
+        imbalance = _imbalance(equations, z, series, _samples(equations, series))
+        return self._rows(equations, z, imbalance)
 
-    def linearize(self, equations: Equations, z: Vector, steps: Steps) -> tuple[Residual, Jacobian]:
+    def linearize(self, equations: Equations, z: Vector, steps: Whole) -> tuple[Residual, Jacobian]:
         series = self.series(equations, z)
         (terms, size), samples = series.shape, _samples(equations, series)
 
@@ -184,7 +164,7 @@ class HarmonicBalance(Method):
         # A varying stiffness couples two terms through the sum and difference of their harmonics.
         slopes = slopes_along(equations, z, series, samples)
         waves = jnp.tensordot(fourier_grid(terms - 1, samples, z.dtype)[2], slopes, 1)
-        (weights, index), (factors, partner) = product_table(terms), partners(terms)
+        (weights, index), (factors, partner) = fourier.product_table(terms), fourier.partners(terms)
         # A term's derivative is its partner, times minus its own factor.
         tables: Any = (weights, index), (-factors * weights[:, :, partner], index[:, :, partner])
         blocks: Any = sum(
@@ -224,12 +204,9 @@ class HarmonicBalance(Method):
         # Near a fold, their effect back on the kept harmonics is the larger error.
         _, (omitted, left) = jax.lax.scan(refine, resize(series, longer), length=2)
         moved = matrix.correction(z, self._rows(equations, z, left[1]))
-        own = (
-            self.length(equations, z, jnp.pad(omitted[0].ravel(), (UNKNOWNS, 0)))
-            / matrix.scales[RMS]
-        )
+        own = self.length(equations, z, jnp.pad(omitted[0].ravel(), (UNKNOWNS, 0)))
         # The harmonics of a rough force fall so slowly that those beyond these count too.
-        return jnp.hypot(norm(moved), own) * (2 if equations.rough else 1)
+        return jnp.hypot(norm(moved), own / matrix.scales[RMS]) * (2 if equations.rough else 1)
 
     def correct(self, equations: Equations, request: Request) -> Correction:
         found = newton(self, equations, request)
@@ -245,6 +222,4 @@ class HarmonicBalance(Method):
         else:
             ordered = after(error, series) if equations.stiff else series
             both = monodromies(equations, z, ordered, len(slopes), steps)
-        return Correction(
-            z, found.tangent, found.converged, found.blew_up, found.matrix.orientation, error, both
-        )
+        return found.correction(error, both)

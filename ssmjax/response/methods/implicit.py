@@ -6,7 +6,6 @@ that differentiates the converged equations, so no iteration is ever differentia
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ssmjax.continuation import Point
+from ssmjax.continuation import Point, Vector
 from ssmjax.numerics import (
+    Flag,
+    Real,
+    Whole,
     after,
     detach,
     epsilon,
@@ -24,8 +26,8 @@ from ssmjax.numerics import (
     nan_unless,
     refuse_derivative,
 )
-from ssmjax.response.methods.equations import Equations, Vector, across, natural_scales
-from ssmjax.response.methods.method import Method, Steps
+from ssmjax.response.methods.equations import Equations, across, natural_scales
+from ssmjax.response.methods.method import Method
 from ssmjax.response.methods.newton import Bordered
 
 _FIRST_ONLY = (
@@ -33,13 +35,13 @@ _FIRST_ONLY = (
 )
 
 # A number for each orbit, as a tree whose arrays may have derivatives too.
-Measure = Callable[[Method, Equations, Vector, Steps], Float[Array, ""]]
+Measure = Callable[[Method, Equations, Vector, Whole], Real]
 
 
 class Coordinate(eqx.Module):
     index: int = eqx.field(static=True)
 
-    def __call__(self, method: Method, equations: Equations, z: Vector, steps: Steps) -> Array:
+    def __call__(self, method: Method, equations: Equations, z: Vector, steps: Whole) -> Real:
         return z[self.index]
 
 
@@ -65,40 +67,32 @@ def _tie_jvp(method: Method, held: int, swept: int, primals: tuple, tangents: tu
     z, steps = point.z, point.steps
     scales, (tangent, normal) = natural_scales(z, z, equations.free), across(point, equations.free)
     normal = jnp.where(pinned, np.arange(len(z)) == swept, normal)
-    border = jnp.stack(
-        [jnp.where(pinned, d_values[1] / scales[swept], 0), d_values[0] / scales[held]]
-    )
+    d_swept = jnp.where(pinned, d_values[1] / scales[swept], 0)
+    border = jnp.stack([d_swept, d_values[0] / scales[held]])
 
-    def moved(z: Vector) -> tuple[Vector, Vector]:
+    def moved(z: Array) -> tuple[Array, Array]:
         """The curve's point on the plane through `z`, and how the parameters move it."""
         residual, jacobian = method.linearize(equations, z, steps)
         matrix = Bordered.of(jacobian, normal, held, scales)
         if turning is not None:
             z = z + matrix.correction(z, residual) * scales
-        _, d_rows = jax.jvp(
-            lambda equations: method.residual(equations.but(live=True), z, steps),
-            (equations,),
-            (d_equations,),
-        )
-        return z, matrix._replace(scales=after(z, scales)).solve(border[None], -d_rows[None])[
-            0
-        ] * scales
+        residual_of = functools.partial(method.residual, z=z, steps=steps)
+        _, d_rows = jax.jvp(lambda x: residual_of(x.but(live=True)), (equations,), (d_equations,))
+        change = matrix._replace(scales=after(z, scales)).solve(border[None], -d_rows[None])
+        return z, change[0] * scales
+
+    def measured(measure: Measure, equations: Equations, points: Array) -> Real:
+        return jax.vmap(lambda z: measure(method, equations, z, steps))(points)
 
     if turning is None:
         return z, moved(z)[1]
 
     # The measure must stay at its extreme. Two neighbours show how that slides along the curve.
     gap = max(epsilon(z) ** 0.22, 1e-2 * equations.rough)
-    three, d_three = jax.vmap(moved)(
-        z[None] + gap * np.array([[0], [-1], [1]], z.dtype) * tangent[None]
-    )
-    heights, d_heights = jax.jvp(
-        lambda measure, equations, three: jax.vmap(lambda z: measure(method, equations, z, steps))(
-            three
-        ),
-        (turning, equations, three),
-        (d_turning, d_equations, d_three),
-    )
+    sides = np.array([[0], [-1], [1]], z.dtype)
+    three, d_three = jax.vmap(moved)(z[None] + gap * sides * tangent[None])
+    changes = d_turning, d_equations, d_three
+    heights, d_heights = jax.jvp(measured, (turning, equations, three), changes)
     bend = (heights[1] - heights[0]) + (heights[2] - heights[0])
     slide = jnp.where(pinned | (bend == 0), 0, gap / (2 * bend)) * (d_heights[1] - d_heights[2])
     return z, d_three[0] + slide * tangent
@@ -112,7 +106,7 @@ def tie(
     held: int,
     swept: int,
     values: Float[Array, "2"],
-    pinned: Any,
+    pinned: Flag,
     turning: Measure | None = None,
 ) -> Vector:
     """`point.z`, with its derivatives by the equations and by `values`.

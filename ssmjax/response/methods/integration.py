@@ -8,22 +8,30 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from ssmjax.continuation import Vector
 from ssmjax.errors import InputError
 from ssmjax.numerics import detach, epsilon, nan_unless, select
-from ssmjax.response.methods.equations import Equations, State, Vector
+from ssmjax.response.methods.equations import Motion, State
 from ssmjax.response.methods.exponential import ExponentialRK4
 from ssmjax.response.methods.loops import bounded_while
 from ssmjax.response.methods.radau import Radau5
 
 Observer = Callable[[Array, State], Array]
+Solver = diffrax.AbstractSolver
 
 # With this many equal steps, a rough force's steps are cut until the acceleration has this defect.
 ROUGH_STEPS, _DEFECT = 128, 1e-5
 
 
-def require_solver(solver: Any) -> None:
+def _innermost(solver: Solver) -> Solver:
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver
+
+
+def require_solver(solver: Solver | None) -> None:
     if solver is None:
         return
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -31,9 +39,7 @@ def require_solver(solver: Any) -> None:
             f"solver is {solver!r}. Pass a diffrax solver such as `diffrax.Kvaerno5()`, or None "
             "for the default."
         )
-    inner = solver
-    while isinstance(inner, diffrax.AbstractWrappedSolver):
-        inner = inner.solver
+    inner = _innermost(solver)
     if inner.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(
             f"{type(inner).__name__} needs its equations split into several terms, and these are "
@@ -41,28 +47,24 @@ def require_solver(solver: Any) -> None:
         )
 
 
-def order_of(solver: Any) -> int:
-    return 4 if solver is None else solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
-
-
-def second_derivative_term(rest: Callable[[Array, State, Any], Array]) -> diffrax.ODETerm:
+def second_derivative_term(rest: Callable[[Array, State, Array], Array]) -> diffrax.ODETerm:
     """The term that our own two solvers take."""
 
-    def field(phase: Any, state: State, drive: Any) -> State:
+    def field(phase: Any, state: State, drive: Array) -> State:
         value = rest(phase, state, drive)
         return jnp.stack([jnp.zeros_like(value), value])
 
     return diffrax.ODETerm(field)
 
 
-def term_and_solver(
-    equations: Equations, z: Vector, solver: Any, follows: Bool[Array, " m"], constant_step: bool
+def prepared(
+    equations: Motion, z: Vector, solver: Solver | None, follows: Array, constant_step: bool
 ) -> tuple[diffrax.ODETerm, Any]:
     """The equations in the form that the solver takes. None stands for the one that suits them."""
     stiffness, damping = equations.linear_part(z)
     if solver is not None:
 
-        def whole(phase: Any, y: State, _: Any) -> State:
+        def whole(phase: Any, y: State, _: None) -> State:
             rest = equations.remainder(z, phase, y)
             return jnp.stack([y[1], rest - stiffness @ y[0] - damping @ y[1]])
 
@@ -72,7 +74,7 @@ def term_and_solver(
     diagonal = equations.proportional and not implicit
     exact = [jnp.diagonal(x) if diagonal else x for x in (stiffness, damping)]
 
-    def rest(phase: Any, y: State, load: Any) -> Array:
+    def rest(phase: Any, y: State, load: Array) -> Array:
         value = equations.remainder(z, phase, y, load)
         if equations.live and diagonal:
             # Zero in value, but its derivative couples modes that share a frequency.
@@ -80,14 +82,14 @@ def term_and_solver(
         return value
 
     if implicit:
-        slopes = eqx.Partial(Equations.slopes, equations, z)
+        slopes = eqx.Partial(Motion.slopes, equations, z)
         return second_derivative_term(rest), Radau5(stiffness, damping, follows, slopes)
-    drive = eqx.Partial(Equations.unit_load, equations)
+    drive = eqx.Partial(Motion.unit_load, equations, z)
     explicit = ExponentialRK4(exact[0], exact[1], constant_step, equations.live, drive)
     return second_derivative_term(rest), explicit
 
 
-def _for_constant_steps(solver: Any, start: State, reversible: bool) -> Any:
+def _for_constant_steps(solver: Solver, start: State, reversible: bool) -> Solver:
     """Supply what diffrax's step controller and adjoint would have set on the solver."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         inner = _for_constant_steps(solver.solver, start, reversible)
@@ -103,16 +105,9 @@ def _for_constant_steps(solver: Any, start: State, reversible: bool) -> Any:
     return solver
 
 
-def _may_fail(solver: Any) -> bool:
-    wrapped = isinstance(solver, diffrax.AbstractWrappedSolver)
-    return (
-        _may_fail(solver.solver) if wrapped else isinstance(solver, diffrax.AbstractImplicitSolver)
-    )
-
-
 def equal_steps(
     term: diffrax.ODETerm,
-    solver: Any,
+    solver: Solver,
     start: State,
     steps: Int[Array, ""],
     observe: Observer,
@@ -137,11 +132,10 @@ def equal_steps(
             term, phase, phase + width, state, None, constant or memory, False
         )
         later = None if constant else later
-        if _may_fail(solver) or isinstance(solver, Radau5):
+        if isinstance(_innermost(solver), diffrax.AbstractImplicitSolver | Radau5):
             # Linear solves raise on NaN, so a failed step is undone and marks the total alone.
-            solved = (result == diffrax.RESULTS.successful) & (
-                error is None or jnp.isfinite(error).all()
-            )
+            finite = error is None or jnp.isfinite(error).all()
+            solved = (result == diffrax.RESULTS.successful) & finite
             after, later = select(solved, (after, later), (state, memory))
             total = nan_unless(solved, total)
         return index + 1, after, later, total + observe(phase, state)
@@ -194,15 +188,8 @@ def divided_steps(
         excess = detach(jnp.where(jnp.isnan(excess), jnp.inf, excess))
         factor = jnp.clip(0.8 * excess**-0.4, 0.25, 5)
         total = old.total + jnp.where(old.done == 0, observe(phase, old.state), 0)
-        new = _Stride(
-            old.step + last,
-            jnp.where(last, 0, old.done + part),
-            part,
-            old.attempts,
-            state,
-            acceleration,
-            total,
-        )
+        new = old._replace(step=old.step + last, done=jnp.where(last, 0, old.done + part))
+        new = new._replace(state=state, acceleration=acceleration, total=total)
         new = select(excess <= 1, new, old)
         part = jnp.where(last & (excess <= 1), jnp.maximum(old.part, part * factor), part * factor)
         return new._replace(part=jnp.minimum(part, 1), attempts=old.attempts + 1)
@@ -212,8 +199,9 @@ def divided_steps(
         return (stride.step < steps) & alive
 
     none, acceleration = jnp.zeros_like(steps), solver.init(term, zero, width, start, None)
+    total = jnp.zeros_like(observe(zero, start))
     first = _Stride(
-        none, zero, zero + 1, none, start, acceleration, jnp.zeros_like(observe(zero, start))
+        none, zero, zero + 1, attempts=none, state=start, acceleration=acceleration, total=total
     )
     end = bounded_while(unfinished, attempt, first, max_attempts if reversible else None)
     return end.state, nan_unless(end.step >= steps, end.total / count)

@@ -1,19 +1,19 @@
 """What a curve of orbits needs from a way of discretising them."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ssmjax.continuation import Request
+from ssmjax.continuation import Request, Vector
 from ssmjax.errors import InputError
-from ssmjax.numerics import epsilon, norm
-from ssmjax.response.methods.equations import Equations, State, Vector
+from ssmjax.numerics import AnyArray, Whole, epsilon, norm
+from ssmjax.response.methods.equations import Equations, State
 from ssmjax.response.methods.fourier import Series
 
-Steps = Int[Any, ""]
 Residual = Float[Array, " rows"]  # The orbit's rms, and then one equation for each unknown.
 Jacobian = Float[Array, "rows z"]
 
@@ -21,13 +21,13 @@ Jacobian = Float[Array, "rows z"]
 class Correction(NamedTuple):
     """The orbit on a plane, at one resolution."""
 
-    z: Vector
-    tangent: Vector
-    converged: Bool[Any, ""]
-    blew_up: Bool[Any, ""]  # The equations were not finite even at the guess.
-    orientation: Float[Any, ""]
-    error: Float[Any, ""]  # Estimated, and relative to the orbit's size.
-    monodromies: Float[Any, "2 state state"]  # From all of the steps, and from half as many.
+    z: Float[Array, " z"]
+    tangent: Float[Array, " z"]
+    converged: Bool[Array, ""]
+    blew_up: Bool[Array, ""]  # The equations were not finite even at the guess.
+    orientation: Float[Array, ""]
+    error: Float[Array, ""]  # Estimated, and relative to the orbit's size.
+    monodromies: Float[Array, "2 state state"]  # From all of the steps, and from half as many.
 
 
 class Method(eqx.Module):
@@ -55,31 +55,30 @@ class Method(eqx.Module):
         """The sizes to try, in order. A longer vector is a shorter one with zeros appended."""
 
     @abc.abstractmethod
-    def step_limits(self, equations: Equations, load: Series) -> tuple[Steps, int]:
-        """The fewest and the most steps."""
+    def step_limits(self, equations: Equations, xp: ModuleType) -> tuple[Whole, int]:
+        """The fewest and the most steps, for equations in the arrays of a flow with this `xp`."""
 
     @abc.abstractmethod
     def richardson(self, equations: Equations) -> float:
         """The change from half as many steps, over the error that is left."""
 
     @abc.abstractmethod
-    def residual(self, equations: Equations, z: Vector, steps: Steps) -> Residual: ...
+    def residual(self, equations: Equations, z: Vector, steps: Whole) -> Residual: ...
 
     @abc.abstractmethod
-    def linearize(
-        self, equations: Equations, z: Vector, steps: Steps
-    ) -> tuple[Residual, Jacobian]: ...
+    def linearize(self, equations: Equations, z: Vector, steps: Whole) -> tuple[Array, Jacobian]:
+        """The residual with its Jacobian."""
 
     @abc.abstractmethod
     def correct(self, equations: Equations, request: Request) -> Correction:
         """Converge on the request's plane, and check the orbit."""
 
     @abc.abstractmethod
-    def series(self, equations: Equations, z: Vector, steps: Steps) -> Series:
+    def series(self, equations: Equations, z: Vector, steps: Whole) -> Series:
         """The Fourier coefficients of the displacement."""
 
     @abc.abstractmethod
-    def unknowns(self, series: Series, count: int) -> Float[Any, " count"]:
+    def unknowns(self, series: Series, count: int) -> Float[AnyArray, " count"]:
         """The unknowns of the orbit that has these Fourier coefficients."""
 
     @abc.abstractmethod
@@ -97,7 +96,7 @@ class Method(eqx.Module):
     def require_suited(self, equations: Equations) -> None:
         """Refuse equations whose orbits would come out wrong."""
 
-    def accuracy(self, like: Any) -> float:
+    def accuracy(self, like: AnyArray) -> float:
         """The tolerance, unless the dtype cannot show an error that small."""
         return max(self.tolerance, 0.5 * epsilon(like) ** 0.5 if like.dtype == np.float32 else 0)
 

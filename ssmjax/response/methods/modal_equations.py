@@ -1,26 +1,26 @@
-"""From a model and a forcing to the equations that the methods solve."""
+"""From a model and a load to the equations that the methods solve."""
 
-from typing import Any
+from typing import Any, TypeVar
 
-import jax
 import numpy as np
-from jaxtyping import Float
 
 from ssmjax.errors import InputError
-from ssmjax.forces import Polynomial
 from ssmjax.modal import ReducedModel, basis_for, project_onto
-from ssmjax.numerics import array_module, concrete, detach, epsilon, on_device, to_host
-from ssmjax.response.methods.equations import Equations
+from ssmjax.numerics import Real, cast, concrete, detach, epsilon, on_device, select, to_host
+from ssmjax.response.methods.equations import Equations, Motion
 from ssmjax.response.methods.fourier import stretch
-from ssmjax.response.methods.packed import pack
-from ssmjax.system import Forcing, System, modal_load, modal_modulation
+from ssmjax.response.methods.packed import PackedPolynomial
+from ssmjax.system import Forcing, Load, ModalLoad, System
 
 # Up to this size a whole system's reduced tensors are cheaper to evaluate than its own force.
 _WHOLE_TENSOR_MODES = 16
 _STIFF_RATIO = 100
 
+Model = System | ReducedModel
+T = TypeVar("T", bound=Motion)
 
-def as_reduced(model: Any) -> ReducedModel:
+
+def as_reduced(model: Model) -> ReducedModel:
     """A whole system is the reduced model that keeps every mode."""
     if isinstance(model, ReducedModel):
         return model
@@ -29,9 +29,8 @@ def as_reduced(model: Any) -> ReducedModel:
             f"The model is a {type(model).__name__}. Pass a System, or the reduced model from "
             "`project(system, modes)`."
         )
-    return project_onto(
-        model, basis_for(model, None), tuple(range(model.size)), _WHOLE_TENSOR_MODES
-    )
+    modes = tuple(range(model.size))
+    return project_onto(model, basis_for(model, None), modes, _WHOLE_TENSOR_MODES)
 
 
 def require_supported(model: ReducedModel) -> None:
@@ -45,93 +44,68 @@ def require_supported(model: ReducedModel) -> None:
 
 
 def is_stiff(
-    model: ReducedModel, frequency: Any, damped: bool = True, ratio: float = _STIFF_RATIO
+    model: ReducedModel, frequency: Real, damped: bool = True, ratio: float = _STIFF_RATIO
 ) -> bool:
     """Whether a vector far above this frequency rings for longer than a period of it."""
-    natural, damping, frequency = map(concrete, (model.frequencies, model.damping, frequency))
-    if natural is None or damping is None or frequency is None:
-        return max(model.modes) >= len(model.shapes)  # Vectors that are no modes usually are.
-    return bool(np.any((natural > ratio * frequency) & (damped * damping.diagonal() < frequency)))
+    natural, damping, known = map(concrete, (model.frequencies, model.damping, frequency))
+    if natural is None or damping is None or known is None:
+        return model.subspace.has_ritz  # Vectors that are no modes usually do.
+    return bool(np.any((natural > ratio * known) & (damped * damping.diagonal() < known)))
 
 
 def _is_rough(model: ReducedModel) -> bool:
     """Smoothed friction is smooth, but so steep at rest that it overdamps a mode."""
-    if not model.force.is_smooth:
-        return True
-    force: Any = model.force
-    while force is not None and getattr(force, "damping", None) is None:
-        force = getattr(force, "force", None)
-    if force is None:  # No slope by the velocity was moved into the damping.
-        return False
     natural, damping = concrete(model.frequencies), concrete(model.damping)
-    return (
-        natural is not None
-        and damping is not None
-        and bool(np.any(damping.diagonal() > 4 * natural))
-    )
+    if natural is None or damping is None or not model.force.moved_viscous_slope:
+        return not model.force.is_smooth
+    return not model.force.is_smooth or bool(np.any(damping.diagonal() > 4 * natural))
 
 
-def _with_force(model: ReducedModel, size: Any, **fields: Any) -> Equations:
-    """`size` is a typical displacement."""
-    force: Any = model.force
-    dtype, blur = model.stiffness.dtype, None
+def _motion(kind: type[T], model: ReducedModel, load: ModalLoad, size: Real, **fields: Any) -> T:
+    """The model's equations of this kind. `size` is a typical displacement."""
+    force, dtype, blur = model.force, model.stiffness.dtype, None
     if not force.is_smooth:
-        size = detach(size)
         width = max(1e-5, epsilon(model.stiffness) ** 0.45) * force.has_jumps
-        blur = on_device(width * array_module(size).where(size > 0, size, 1e-4), dtype)
-    if isinstance(force, Polynomial):
-        force = pack(force.quadratic, force.cubic)
-    return Equations(
-        stiffness=model.stiffness, force=force, blur=blur, rough=_is_rough(model), **fields
-    )
+        blur = on_device(width * select(size > 0, detach(size), 1e-4), dtype)
+    force = force if force.tensors is None else PackedPolynomial.of(*force.tensors)
+    fields = {"damping": model.damping, "proportional": model.proportional, **fields}
+    fields["load"], fields["modulation"], fields["waveform"] = cast(load, dtype)
+    return kind(stiffness=model.stiffness, force=force, blur=blur, rough=_is_rough(model), **fields)
 
 
-def _largest(value: Any) -> Float[Any, ""]:
-    """Of a number or a range."""
-    ends = jax.tree.leaves(to_host(detach(value)))
-    return abs(array_module(*ends).stack(ends)).max()
+def loaded(kind: type[T], model: ReducedModel, load: Load, rate: Real, span: int, **more: Any) -> T:
+    """The model's equations under a load of about this frequency, over `span` of its periods."""
+    shapes, modulation, waveform = load.project(model.shapes, model.load)
+    # The linear response, away from resonance.
+    known, natural, rate = to_host(detach((shapes, model.frequencies, rate)))
+    size = abs(detach(load).strength) * (abs(known) / (natural**2 + rate**2)[None]).max()
+    waveform = None if waveform is None else stretch(waveform[:, None], span)[:, 0]
+    stretched = ModalLoad(stretch(shapes, span), modulation, waveform)
+    return _motion(kind, model, stretched, size, **more)
 
 
 def forced_equations(model: ReducedModel, forcing: Forcing, cycles: int = 1) -> Equations:
-    dtype = model.stiffness.dtype
-    load = stretch(modal_load(forcing, model.shapes, model.load), cycles)
-    modulation, waveform = modal_modulation(forcing, model.shapes), None
-    if modulation is not None:
-        waveform = stretch(to_host(forcing.waveform.coefficients)[:, None], cycles)[:, 0]
-        modulation, waveform = on_device(modulation, dtype), on_device(waveform, dtype)
-
-    amplitude, frequency = _largest(forcing.amplitude), _largest(forcing.frequency)
-    power, known, natural = (to_host(detach(x)) for x in (forcing.power, load, model.frequencies))
-    size = amplitude * frequency**power * (abs(known) / (natural**2 + frequency**2)[None]).max()
-    return _with_force(
-        model,
-        size,
-        damping=model.damping,
-        load=on_device(load),
-        power=on_device(forcing.power, dtype),
-        modulation=modulation,
-        waveform=waveform,
-        proportional=model.proportional,
-        cycles=cycles,
-        stiff=is_stiff(model, frequency),
-    )
+    """The periodic problem whose orbits last for this many periods of the forcing."""
+    rate = detach(forcing).highest_frequency
+    power, stiff = on_device(forcing.power, model.stiffness.dtype), is_stiff(model, rate)
+    return loaded(Equations, model, forcing, rate, cycles, power=power, cycles=cycles, stiff=stiff)
 
 
-def free_equations(model: ReducedModel, frequency: Any, size: Float[Any, ""]) -> Equations:
+def free_equations(model: ReducedModel, frequency: Real, size: Real) -> Equations:
     """The undamped oscillations near this frequency, up to this size."""
+    require_supported(model)
     damping, dtype = to_host(model.damping), model.stiffness.dtype
     gyroscopic, known = (damping - damping.T) / 2, concrete(damping)
     plain = model.proportional or (
         known is not None and abs(known - known.T).max() <= epsilon(known) ** 0.6 * abs(known).max()
     )
-    return _with_force(
+    return _motion(
+        Equations,
         model,
+        ModalLoad(np.zeros((3, model.size))),
         size,
         damping=on_device(np.zeros(damping.shape) if plain else gyroscopic, dtype),
-        load=on_device(np.zeros((3, model.size)), dtype),
         power=on_device(0, dtype),
-        modulation=None,
-        waveform=None,
         proportional=bool(plain),
         free=True,
         stiff=is_stiff(model, frequency, damped=False),

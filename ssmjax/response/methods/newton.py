@@ -1,17 +1,21 @@
 """Newton's method for an orbit on a given plane, with the tangent of its curve."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax.linalg import lu, triangular_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.continuation import Effort, Request
-from ssmjax.numerics import epsilon, norm
-from ssmjax.response.methods.equations import FREQUENCY, RMS, Equations, Vector, natural_scales
-from ssmjax.response.methods.method import Jacobian, Method, Residual
+from ssmjax.continuation import Effort, Request, Vector
+from ssmjax.numerics import Real, Whole, epsilon, norm
+from ssmjax.response.methods.equations import FREQUENCY, RMS, Equations, natural_scales
+from ssmjax.response.methods.method import Correction, Jacobian, Method, Residual
+
+_CHORD_REACH = 0.02  # After a longer step than this, the factors are too old to polish with.
 
 
 class Bordered(NamedTuple):
@@ -20,32 +24,23 @@ class Bordered(NamedTuple):
     factors: Float[Array, "z z"]
     pivots: Int[Array, " z"]
     order: Int[Array, " z"]
-    scales: Vector
+    scales: Float[Array, " z"]
 
     @classmethod
-    def of(cls, jacobian: Jacobian, normal: Vector, held: Any, scales: Vector) -> "Bordered":
+    def of(cls, jacobian: Jacobian, normal: Vector, held: Whole, scales: Array) -> "Bordered":
         place, plane = np.arange(len(scales), dtype=np.int32), normal * scales
         border = jnp.stack([plane / jnp.abs(plane).max(), (place == held).astype(scales.dtype)])
         first = (jacobian[0] - (place == RMS).astype(scales.dtype))[None]
         units = (scales / scales[RMS])[None, :]
         # LAPACK stores by columns, so it takes the transpose without a copy.
         matrix = jnp.concatenate([border, first * units, jacobian[1:] * units])
-        return cls(*jax.lax.linalg.lu(matrix.T), scales)
+        return cls(*lu(matrix.T), scales)
 
-    def solve(
-        self, border: Float[Array, "k 2"], rows: Float[Array, "k rows"]
-    ) -> Float[Array, "k z"]:
+    def solve(self, border: Float[Array, "k 2"], rows: Float[Array, "k rows"]) -> Array:
         """The changes of `z`, in units of its scales, that change the equations by this much."""
         right = jnp.concatenate([border, rows / self.scales[RMS]], axis=1).T
-        for lower in (False, True):
-            right = jax.lax.linalg.triangular_solve(
-                self.factors,
-                right,
-                left_side=True,
-                lower=lower,
-                transpose_a=True,
-                unit_diagonal=lower,
-            )
+        solve = functools.partial(triangular_solve, self.factors, left_side=True, transpose_a=True)
+        right = solve(solve(right), lower=True, unit_diagonal=True)
         return jnp.zeros_like(right).at[self.order].set(right, unique_indices=True).T
 
     def correction(self, z: Vector, residual: Residual) -> Vector:
@@ -64,28 +59,33 @@ def _mismatch(z: Vector, residual: Residual) -> Residual:
 
 
 class Iterate(NamedTuple):
-    z: Vector
-    tangent: Vector
+    z: Float[Array, " z"]
+    tangent: Float[Array, " z"]
     change: Float[Array, ""]  # The length of the last step, relative to the orbit.
     previous_change: Float[Array, ""]
     iterations: Int[Array, ""]
 
 
 class Outcome(NamedTuple):
-    z: Vector  # The guess, unless it converged.
-    tangent: Vector
+    z: Float[Array, " z"]  # The guess, unless it converged.
+    tangent: Float[Array, " z"]
     converged: Bool[Array, ""]
     blew_up: Bool[Array, ""]
     change: Float[Array, ""]
     matrix: Bordered
-    kept: Any
+    kept: Array
+
+    def correction(self, error: Array, both: Array) -> Correction:
+        """With an estimate of its error, and the monodromies."""
+        sign = self.matrix.orientation
+        return Correction(self.z, self.tangent, self.converged, self.blew_up, sign, error, both)
 
 
 def newton(
     method: Method,
     equations: Equations,
     request: Request,
-    keep: Callable[[Jacobian], Any] = lambda jacobian: None,
+    keep: Callable[[Jacobian], Array] = lambda jacobian: jacobian[:0],
 ) -> Outcome:
     """`keep` picks what the caller needs of the last Jacobian."""
     guess, steps, size = request.guess, request.steps, len(request.guess)
@@ -102,7 +102,10 @@ def newton(
     refactors = equations.stiff and not method.integrates
     finest = 1e3 * epsilon(guess) if refactors else tolerance
 
-    def move(state: Iterate, matrix: Bordered, rows: Array, along: Any) -> Iterate:
+    def mismatch(z: Vector) -> Residual:
+        return _mismatch(z, method.residual(equations, z, steps))
+
+    def move(state: Iterate, matrix: Bordered, rows: Array, along: Real) -> Iterate:
         border = jnp.array([[0, 0], [1, 0]], guess.dtype) * along
         step, turn = matrix.solve(border, -rows)
         step = jnp.where(prescribed, 0, step)
@@ -117,20 +120,15 @@ def newton(
 
         def chord(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
             state, first = carry[0], carry[0].iterations == 0
-            values, slopes = jax.jvp(
-                lambda z: _mismatch(z, method.residual(equations, z, steps)),
-                (state.z,),
-                (state.tangent,),
-            )
+            values, slopes = jax.jvp(mismatch, (state.z,), (state.tangent,))
             state = move(state, matrix, jnp.stack([values, slopes]), first.astype(guess.dtype))
             return state, jnp.where(first, state.change, carry[1])
 
         def contracting(carry: tuple[Iterate, Array]) -> Array:
             state = carry[0]
             fast = (state.change < state.previous_change / 4) & (request.effort > Effort.LOOK)
-            return (state.iterations == 0) | (
-                (state.change > finest) & (state.change < 0.02) & fast
-            )
+            close = (state.change > finest) & (state.change < _CHORD_REACH)
+            return (state.iterations == 0) | (close & fast)
 
         polished, first = jax.lax.while_loop(contracting, chord, (start._replace(z=state.z), far))
         change = jnp.where(polished.change <= tolerance, polished.change, first)
@@ -160,11 +158,10 @@ def newton(
         return (state.iterations == 0) | ((state.change > tolerance) & hopeful)
 
     far, places = jnp.full((), jnp.inf, guess.dtype), jnp.zeros(size, jnp.int32)
-    start = Iterate(guess, jnp.zeros_like(guess), far, far, jnp.int32(0))
-    blank = Bordered(jnp.zeros((size, size), guess.dtype), places, places, guess)
-    state, matrix, kept = jax.lax.while_loop(
-        unfinished, iterate, (start, blank, keep(blank.factors[2:]))
-    )
+    start = Iterate(jnp.asarray(guess), jnp.zeros_like(guess), far, far, jnp.int32(0))
+    blank = Bordered(jnp.zeros((size, size), guess.dtype), places, places, jnp.asarray(guess))
+    carry = start, blank, keep(blank.factors[2:])
+    state, matrix, kept = jax.lax.while_loop(unfinished, iterate, carry)
     converged = (state.change <= tolerance) & (state.z[FREQUENCY] > 0)
     blew_up = ~jnp.isfinite(state.change) & (state.iterations == 1)
     z = jnp.where(converged, state.z, guess)

@@ -7,9 +7,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractTerm as Term
 from jaxtyping import Array, Bool, Float
 
-from ssmjax.numerics import detach, epsilon, full_precision
+from ssmjax.numerics import AnyArray, detach, epsilon, full_precision
 from ssmjax.response.methods.equations import State
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -19,7 +20,7 @@ _INTEGRALS = (_NODES[:, None] ** np.arange(1, 4) / np.arange(1, 4)) @ _PARABOLA
 _MAX_ITERATIONS = 12
 
 
-def _solve(matrix: Float[Any, "n n"], right: Float[Any, "n k"]) -> Float[Array, "n k"]:
+def _solve(matrix: Float[AnyArray, "n n"], right: Float[AnyArray, "n k"]) -> Float[Array, "n k"]:
     """Elimination on `[matrix, right]` needs no permutation, whose loop would cost the most."""
     size = len(matrix)
     both = jax.lax.linalg.lu(jnp.concatenate([matrix, right], 1))[0]
@@ -47,32 +48,31 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Term) -> int:
         return 5
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: Term) -> int:
         return 4
 
     @full_precision
-    def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
+    def func(self, terms: Term, t0: Any, y0: State, args: Any) -> State:
         rest = terms.vf(t0, y0, args)[1]
         return jnp.stack([y0[1], rest - self.stiffness @ y0[0] - self.damping @ y0[1]])
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> Float[Array, " m"]:
+    def init(self, terms: Term, t0: Any, t1: Any, y0: State, args: Any) -> Float[Array, " m"]:
         """The solver's state is the acceleration."""
         return detach(self.func(terms, t0, y0, args)[1])
 
     @full_precision
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
+        self, terms: Term, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
         step, size = jnp.asarray(t1 - t0, y0.dtype), y0.shape[1]
         once = step * _INTEGRALS.astype(y0.dtype)
         maps = jnp.stack([once @ once, once], 1)  # From the stages' accelerations to their states.
         times = t0 + step * _NODES.astype(y0.dtype)
-        coast = y0[None] + jnp.stack(
-            [jnp.outer(once.sum(1), y0[1]), jnp.zeros((3, size), y0.dtype)], 1
-        )
+        drift = jnp.outer(once.sum(1), y0[1])
+        coast = y0[None] + jnp.stack([drift, jnp.zeros_like(drift)], 1)
 
         def at_stages(function: Callable[[Array, State], Any], stages: Array) -> Any:
             # A loop, since a CPU is slow at a product with only three columns.
@@ -83,9 +83,8 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
 
         weights = detach(1 + jnp.abs(jnp.diagonal(self.stiffness)))
         rows = 1 / (1 + detach(step) ** 2 * weights)[None, :]
-        scale = detach(
-            jnp.sum(weights * y0[0] ** 2 + y0[1] ** 2 + (step * solver_state) ** 2 * rows[0] ** 2)
-        )
+        energy = weights * y0[0] ** 2 + y0[1] ** 2 + (step * solver_state) ** 2 * rows[0] ** 2
+        scale = detach(energy.sum())
 
         identity = np.eye(3 * size, dtype=y0.dtype)
         linear = identity + jnp.kron(maps[:, 0], self.stiffness) + jnp.kron(once, self.damping)
@@ -113,19 +112,12 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
         solved = moved <= tolerance
 
         # One more Newton step carries the derivatives, so the loop above needs none.
-        stages, inverse = (
-            jnp.where(solved, stages, 0),
-            jnp.where(solved, _solve(matrix, identity), 0),
-        )
+        stages = jnp.where(solved, stages, 0)
+        inverse = jnp.where(solved, _solve(matrix, identity), 0)
         values = at_stages(accelerate, stages)
         stages += (inverse @ ((values - stages) * rows).ravel()).reshape(3, size)
         y1 = coast[2] + maps[2] @ stages
         defect = jnp.where(self.follows, 0, _PARABOLA[0].astype(y0.dtype) @ stages - solver_state)
         error = jnp.where(solved, jnp.stack([step * defect, defect]) * step, jnp.inf)
-        return (
-            y1,
-            detach(error),
-            {"y0": y0, "y1": y1},
-            detach(stages[2]),
-            diffrax.RESULTS.successful,
-        )
+        error, acceleration = detach((error, stages[2]))
+        return y1, error, {"y0": y0, "y1": y1}, acceleration, diffrax.RESULTS.successful

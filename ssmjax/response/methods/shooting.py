@@ -1,36 +1,24 @@
 """Periodic orbits as initial states that return after one period."""
 
 import functools
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import ODETerm
 from jaxtyping import Array, Float
 
-from ssmjax.continuation import Effort, Request
+from ssmjax.continuation import Effort, Request, Vector
 from ssmjax.errors import InputError
-from ssmjax.numerics import array_module, detach, full_precision, safe_sqrt, whole_number
-from ssmjax.response.methods.equations import UNKNOWNS, Equations, State, Vector, size_of
+from ssmjax.numerics import Whole, concatenate, detach, full_precision, safe_sqrt, whole_number
+from ssmjax.response.methods import integration
+from ssmjax.response.methods.equations import UNKNOWNS, Equations, State, size_of
 from ssmjax.response.methods.fourier import Series, differentiate, orders
-from ssmjax.response.methods.integration import (
-    ROUGH_STEPS,
-    Observer,
-    divided_steps,
-    equal_steps,
-    order_of,
-    require_solver,
-    term_and_solver,
-)
-from ssmjax.response.methods.method import (
-    Correction,
-    Jacobian,
-    Method,
-    Residual,
-    Steps,
-    checked_tolerance,
-)
+from ssmjax.response.methods.integration import ROUGH_STEPS, Observer, Solver
+from ssmjax.response.methods.method import Correction, Jacobian, Method, Residual, checked_tolerance
 from ssmjax.response.methods.newton import newton
 from ssmjax.response.methods.variational import monodromies
 from ssmjax.system import MAX_HARMONICS, fourier_terms
@@ -52,7 +40,7 @@ class Shooting(Method):
     """
 
     steps: int | None = eqx.field(static=True)
-    solver: Any = eqx.field(static=True)
+    solver: Solver | None = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
@@ -62,11 +50,11 @@ class Shooting(Method):
         self,
         steps: int | None = None,
         *,
-        solver: Any = None,
+        solver: Solver | None = None,
         tolerance: float = 1e-5,
         max_steps: int = 16384,
     ):
-        require_solver(solver)
+        integration.require_solver(solver)
         self.steps = None if steps is None else whole_number(steps, "steps", 4)
         self.solver = solver
         self.tolerance = checked_tolerance(tolerance)
@@ -85,11 +73,11 @@ class Shooting(Method):
     def unknown_counts(self, equations: Equations, growing: bool) -> list[int]:
         return [2 * equations.size]
 
-    def step_limits(self, equations: Equations, load: Series) -> tuple[Steps, int]:
+    def step_limits(self, equations: Equations, xp: ModuleType) -> tuple[Whole, int]:
         if self.steps is not None:
             return np.int32(self.steps), self.steps
         # With fewer steps than this, a harmonic of the load could alias unseen by the check.
-        xp, size = array_module(load), abs(load).max(axis=1)
+        size = abs(equations.load).max(axis=1)
         highest = xp.where(size > self.tolerance * size.max(), orders(len(size)), 1).max()
         least = ROUGH_STEPS if equations.rough else _FEWEST_STEPS * (2 if equations.stiff else 1)
         fewest = least * 2 ** np.arange(8, dtype=np.int32)
@@ -98,7 +86,8 @@ class Shooting(Method):
 
     def richardson(self, equations: Equations) -> float:
         # Stiffness can lower any scheme's order to three, and a kink to two.
-        return 2 ** min(order_of(self.solver), 2 if equations.rough else 3) - 1
+        order = 4 if self.solver is None else self.solver.order(ODETerm(lambda t, y, args: y)) or 1
+        return 2 ** min(order, 2 if equations.rough else 3) - 1
 
     def require_suited(self, equations: Equations) -> None:
         if self.solver is not None and equations.force.has_jumps:
@@ -108,36 +97,29 @@ class Shooting(Method):
             )
 
     def state(self, equations: Equations, z: Vector) -> State:
-        return z[UNKNOWNS:].reshape(2, -1)
+        return jnp.reshape(z[UNKNOWNS:], (2, -1))
 
     def phase_unknown(self, equations: Equations, mode: int) -> int:
         return equations.size + mode
 
-    def unknowns(self, series: Series, count: int) -> Float[Any, " count"]:
-        parts = [x[0] + x[1::2].sum(0) for x in (series, differentiate(series))]
-        return array_module(series).concatenate(parts)
+    def unknowns(self, series: Series, count: int) -> Vector:
+        return concatenate([x[0] + x[1::2].sum(0) for x in (series, differentiate(series))])
 
-    def _integrate(
-        self, equations: Equations, z: Vector, steps: Steps, observe: Observer
-    ) -> tuple[State, Array]:
-        term, solver = term_and_solver(equations, z, self.solver, equations.follows(z), True)
-        start, steps = self.state(equations, z), jnp.asarray(steps)
+    def _integrate(self, equations: Equations, z: Vector, steps: Whole, observe: Observer) -> tuple:
+        """The state after one period, and the mean of `observe` along it."""
+        term, solver = integration.prepared(equations, z, self.solver, equations.follows(z), True)
+        period = term, solver, self.state(equations, z), jnp.asarray(steps), observe
         if equations.rough and self.solver is None:
             load = jnp.where(solver.follows[None], 0, equations.gain(z) * equations.load)
             size = detach(jnp.maximum(size_of(z), jnp.abs(load).max()))
-            attempts = self.max_steps + 4096
-            return divided_steps(
-                term, solver, start, steps, observe, size, attempts, equations.live
-            )
-        return equal_steps(
-            term, solver, start, steps, observe, self.max_steps if equations.live else None
-        )
+            return integration.divided_steps(*period, size, self.max_steps + 4096, equations.live)
+        return integration.equal_steps(*period, self.max_steps if equations.live else None)
 
-    def residual(self, equations: Equations, z: Vector, steps: Steps) -> Residual:
+    def residual(self, equations: Equations, z: Vector, steps: Whole) -> Residual:
         end, mean_square = self._integrate(equations, z, steps, lambda _, y: jnp.sum(y[0] ** 2))
         return jnp.append(safe_sqrt(mean_square), end.ravel() - z[UNKNOWNS:])
 
-    def linearize(self, equations: Equations, z: Vector, steps: Steps) -> tuple[Residual, Jacobian]:
+    def linearize(self, equations: Equations, z: Vector, steps: Whole) -> tuple[Residual, Jacobian]:
         def residual(*parts: Array) -> tuple[Residual, Residual]:
             return (self.residual(equations, jnp.concatenate(parts), steps),) * 2
 
@@ -149,46 +131,42 @@ class Shooting(Method):
         return found[0][1], jnp.concatenate([columns for columns, _ in found], axis=1)
 
     def correct(self, equations: Equations, request: Request) -> Correction:
-        identity = np.eye(2 * equations.size, dtype=request.guess.dtype)
-
-        def solve(request: Request, _: None) -> tuple[Request, tuple]:
+        def solve(request: Request, _: None) -> tuple[Request, Correction]:
             found = newton(self, equations, request, lambda jacobian: jacobian[1:, UNKNOWNS:])
             # One Newton step with half as many time steps shows how far those move the orbit.
             steps = jnp.where(found.converged, request.steps // 2, 0)
             coarse = request._replace(guess=found.z, steps=steps, effort=jnp.int32(Effort.LOOK))
-            return coarse, (*found[:5], found.matrix.orientation, found.kept)
+            return coarse, found.correction(found.change, found.kept)
 
-        _, (*both, changes, orientations, kept) = jax.lax.scan(solve, request, length=2)
-        (z, tangent, converged, blew_up), found = (x[0] for x in both), kept + identity[None]
+        _, both = jax.lax.scan(solve, request, length=2)
+        fine = jax.tree.map(lambda leaf: leaf[0], both)
+        z, found = fine.z, both.monodromies + np.eye(2 * equations.size, dtype=fine.z.dtype)[None]
         if equations.stiff and equations.rough:
             # The implicit steps damp the fast vectors differently, so there is nothing to compare.
             found = jnp.stack([found[0]] * 2)
         elif equations.stiff:
-            steps = jnp.where(request.stability & converged, request.steps, 0)
+            steps = jnp.where(request.stability & fine.converged, request.steps, 0)
             series = _integrate_series(self, equations, z, steps, _STIFF_HARMONICS)
             # The free motion of the faster vectors needs many more steps than the orbit.
             found = monodromies(equations, z, series, 2 * len(series), 8 * steps)
-        error = changes[1] / self.richardson(equations)
-        return Correction(z, tangent, converged, blew_up, orientations[0], error, found)
+        return fine._replace(error=both.error[1] / self.richardson(equations), monodromies=found)
 
-    def monodromies(self, equations: Equations, z: Vector, steps: Steps) -> Float[Array, "2 s s"]:
+    def monodromies(self, equations: Equations, z: Vector, steps: Whole) -> Float[Array, "2 s s"]:
         """From this initial state, with these steps and with half as many."""
         identity = np.eye(2 * equations.size, dtype=z.dtype)
         counts = jnp.stack([steps, steps if equations.stiff else steps // 2])
-        return jax.lax.map(
-            lambda n: self.linearize(equations, z, n)[1][1:, UNKNOWNS:] + identity, counts
-        )
+        slopes = jax.lax.map(lambda count: self.linearize(equations, z, count)[1], counts)
+        return slopes[:, 1:, UNKNOWNS:] + identity[None]
 
-    def series(self, equations: Equations, z: Vector, steps: Steps) -> Series:
+    def series(self, equations: Equations, z: Vector, steps: Whole) -> Series:
         return _series(self, equations, z, steps)
 
 
 def _integrate_series(
-    method: Shooting, equations: Equations, z: Vector, steps: Steps, harmonics: int = MAX_HARMONICS
-) -> Series:
-    if (
-        equations.rough and method.solver is None
-    ):  # Divided steps give the same orbit for any number.
+    method: Shooting, equations: Equations, z: Vector, steps: Whole, harmonics: int = MAX_HARMONICS
+) -> Array:
+    # Divided steps give the same orbit for any number.
+    if equations.rough and method.solver is None:
         steps = jnp.maximum(steps, 4 * harmonics)
 
     def observe(phase: Array, state: State) -> Array:
@@ -200,7 +178,7 @@ def _integrate_series(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _series(method: Shooting, equations: Equations, z: Vector, steps: Steps) -> Series:
+def _series(method: Shooting, equations: Equations, z: Vector, steps: Whole) -> Series:
     return _integrate_series(method, equations, z, steps)
 
 

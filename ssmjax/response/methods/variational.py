@@ -1,13 +1,12 @@
 """The monodromy matrix of an orbit that is known as a Fourier series."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.response.methods.equations import STATIC_RATIO, Equations, State, Vector
+from ssmjax.continuation import Vector
+from ssmjax.response.methods.equations import STATIC_RATIO, Equations, State
 from ssmjax.response.methods.exponential import ExponentialRK4
 from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, lags, orders
 from ssmjax.response.methods.integration import equal_steps, second_derivative_term
@@ -15,9 +14,7 @@ from ssmjax.response.methods.integration import equal_steps, second_derivative_t
 Slopes = Float[Array, "samples parts m m"]
 
 
-def sampled(
-    equations: Equations, series: Series, samples: int
-) -> tuple[Float[Any, " samples"], Float[Array, "samples 2 m"], Array | None]:
+def sampled(equations: Equations, series: Series, samples: int) -> tuple:
     """Equally spaced phases, the states there, and for a rough force their change over a sample."""
     values, rates, _ = fourier_grid(len(series) // 2, samples, series.dtype)
     phases, grid = np.arange(samples) * 2 * np.pi / samples, np.stack([values, rates], 1)
@@ -49,25 +46,20 @@ def _balanced_slopes(
     def at(phase: Array, state: State, acceleration: Array) -> Float[Array, "2 m m"]:
         left = equations.remainder(z, phase, state) - acceleration
         left -= linear[0] @ state[0] + linear[1] @ state[1]
-        block = jnp.where(
-            fast[:, None] & fast[None], whole(phase, state)[0], np.eye(len(fast), dtype=z.dtype)
-        )
+        identity = np.eye(len(fast), dtype=z.dtype)
+        block = jnp.where(fast[:, None] & fast[None], whole(phase, state)[0], identity)
         return whole(phase, state.at[0].add(jnp.linalg.solve(block, jnp.where(fast, left, 0))))
 
     return jax.vmap(at)(phases, states, accelerations)
 
 
-def _condensed(
-    stiffness: Float[Array, "samples m m"],
-    damping: Float[Array, "samples m m"],
-    fast: Bool[Array, " m"],
-) -> Slopes:
+def _condensed(total: Slopes, fast: Bool[Array, " m"]) -> Slopes:
     """The stiffness and damping of the slow vectors, with the fast ones following statically.
 
     A change `x` of the slow vectors moves them all by `T(t) x`. Projecting on that moving basis
     keeps the inertia of the fast ones, which is as large as a cantilever's whole hardening.
     """
-    samples, dtype = len(stiffness), stiffness.dtype
+    stiffness, damping, samples, dtype = total[:, 0], total[:, 1], len(total), total.dtype
     fast = jnp.diag(fast.astype(dtype))[None]
     slow = jnp.eye(fast.shape[1], dtype=dtype)[None] - fast
     basis = slow - jnp.linalg.solve(fast @ stiffness @ fast + slow, fast @ stiffness @ slow)
@@ -88,14 +80,14 @@ def monodromies(
     """
     size, dtype = equations.size, z.dtype
     linear = jnp.stack(equations.linear_part(z))
-    slow: Any = np.ones(size, bool)
+    slow = jnp.ones(size, bool)
     if equations.stiff:
         # A vector that a harmonic of the orbit may resonate with is not static.
         sizes = jnp.abs(series).max(axis=1)
         highest = jnp.where(sizes > 1e-3 * sizes.max(), orders(len(series)), 0).max()
         slow = ~equations.follows(z, jnp.maximum(STATIC_RATIO, 2 * highest).astype(dtype))
         total = _balanced_slopes(equations, z, series, samples, ~slow)
-        slopes, linear = _condensed(total[:, 0], total[:, 1], ~slow), jnp.zeros_like(linear)
+        slopes, linear = _condensed(total, ~slow), jnp.zeros_like(linear)
     else:
         slopes = slopes_along(equations, z, series, samples)
 
@@ -117,9 +109,8 @@ def monodromies(
 
     def monodromy(steps: Array) -> Array:
         def column(start: Array) -> Array:
-            return equal_steps(term, solver, start.reshape(2, size), steps, lambda t, y: t)[
-                0
-            ].ravel()
+            end, _ = equal_steps(term, solver, start.reshape(2, size), steps, lambda t, y: t)
+            return end.ravel()
 
         return jax.vmap(column, 1, 1)(jnp.diag(jnp.tile(slow, 2).astype(dtype)))
 
