@@ -70,7 +70,10 @@ def test_a_fold_has_a_multiplier_at_one(method):
         )  # fmt: skip
         return [*(end - state), np.linalg.det(monodromy - np.eye(2))]
 
-    for fold in sj.forced_response(duffing(), sj.Forcing(0.1, (0.6, 2.0)), method).folds:
+    folds = sj.forced_response(duffing(), sj.Forcing(0.1, (0.6, 2.0)), method).folds
+    assert len(folds) == 2
+    assert folds[0].frequency > 1.1 * folds[1].frequency  # The jump down, and then the jump up.
+    for fold in folds:
         expected = fsolve(
             conditions, [*state_of(fold.orbit), fold.frequency], epsfcn=1e-10, xtol=1e-6
         )
