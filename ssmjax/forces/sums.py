@@ -17,6 +17,21 @@ from ssmjax.forces.projection import as_tensors
 from ssmjax.numerics import Operator
 
 
+class _Untraced(Force):
+    """Plain functions that wait for a system, which gives the size and dtype to trace them with."""
+
+    functions: tuple[ForceLike, ...]
+    uses_velocity, is_smooth, has_jumps = True, False, True
+
+    def __call__(self, q: Vector, v: Vector) -> Vector:
+        return functools.reduce(operator.add, (jnp.asarray(f(q, v)) for f in self.functions))
+
+    def in_system(self, mass: Operator, stiffness: Operator) -> Force:
+        """They become one, as their constants, kinks and asymmetries may cancel each other."""
+        each = tuple(FunctionForce(f, mass.size, mass.dtype) for f in self.functions)
+        return each[0] if len(each) == 1 else FunctionForce(_Untraced(each), mass.size, mass.dtype)
+
+
 def _require_callable(force: ForceLike) -> None:
     if not callable(force):
         raise InputError(
@@ -68,13 +83,16 @@ class Sum(Force):
         terms: list[Force] = []
         for force in forces:
             _require_callable(force)
-            if isinstance(force, Force) and not force.is_traceable:
+            force = force if isinstance(force, Force) else _Untraced((force,))
+            if not force.is_traceable:
                 raise InputError(
                     "A BlackBox cannot be a term of a sum, since JAX cannot call it. Add the other "
                     "force inside its function."
                 )
-            terms += force.terms if isinstance(force, Sum) else [force]  # type: ignore[list-item]
-        self.terms = tuple(terms)
+            terms += force.terms if isinstance(force, Sum) else [force]
+        plain = tuple(f for term in terms if isinstance(term, _Untraced) for f in term.functions)
+        others = [term for term in terms if not isinstance(term, _Untraced)]
+        self.terms = (*others, _Untraced(plain)) if plain else tuple(others)
 
     def __call__(self, q: Vector, v: Vector) -> Vector:
         return functools.reduce(operator.add, (term(q, v) for term in self.terms))
@@ -88,7 +106,7 @@ class Sum(Force):
         return tuple(program for term in self.terms for program in term.programs)
 
     def in_system(self, mass: Operator, stiffness: Operator) -> Force:
-        return Sum(*(as_force(term, mass, stiffness) for term in self.terms))
+        return Sum(*(term.in_system(mass, stiffness) for term in self.terms))
 
     def faults_at_rest(self, mass: Operator, stiffness: Operator) -> Bool[ArrayLike, " faults"]:
         return jnp.concatenate([term.faults_at_rest(mass, stiffness) for term in self.terms])
