@@ -16,8 +16,8 @@ MOST_BYTES = 500_000_000
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
 
 
-def _entries(folder: Path) -> list[Path]:
-    return list(folder.glob("*-cache"))
+def _entries(folder: Path, start: str = "") -> list[Path]:
+    return [entry for entry in folder.glob("*-cache") if entry.name.startswith(start)]
 
 
 def _private_folder() -> Path | None:
@@ -49,8 +49,7 @@ def _trim(folder: Path) -> None:
             found.append((max(status.st_atime, status.st_mtime), status.st_size, entry))
     total = 0
     for _, size, entry in sorted(found, reverse=True):
-        total += size
-        if total > MOST_BYTES:
+        if (total := total + size) > MOST_BYTES:
             with contextlib.suppress(OSError):
                 entry.unlink()
 
@@ -64,10 +63,9 @@ def _mending(folder: Path | None) -> Iterator[None]:
         if not (fault := _FAULT.match(str(message))):
             show(message, *details, **more)
         elif folder is not None:
-            for entry in _entries(folder):
-                if entry.name.startswith(f"{fault[2]}-"):
-                    with contextlib.suppress(OSError):
-                        entry.unlink()
+            with contextlib.suppress(OSError):
+                for entry in _entries(folder, f"{fault[2]}-"):
+                    entry.unlink()
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _FAULT.pattern)

@@ -24,6 +24,14 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def in_any_case(path: Path) -> Path | None:
+    """This path if it exists, or else the one in its folder that differs only in letter case."""
+    if os.path.exists(path):
+        return path
+    others = sorted(path.parent.iterdir()) if os.path.isdir(path.parent) else []
+    return next((other for other in others if other.name.lower() == path.name.lower()), None)
+
+
 def require_within_limits(shape: Sequence[int], entries: int | None = None) -> None:
     """Check what a file claims, before anything is allocated. `entries` is for sparse data."""
     count = math.prod(map(int, shape)) if entries is None else entries

@@ -3,8 +3,9 @@
 Matplotlib is imported only when something is drawn.
 """
 
-from ssmjax.plot.axes import GREY, Axes, axes
+from ssmjax.plot.axes import Axes, axes
 from ssmjax.plot.curvature import curvature
+from ssmjax.plot.look import GREY
 from ssmjax.plot.manifold import manifold
 from ssmjax.plot.modes import modes
 from ssmjax.plot.orbit import orbit

@@ -1,7 +1,6 @@
-"""What every plot shares: colours, units, new axes, and the check of what is to be drawn."""
+"""What every plot starts with: its axes, and the check of what is to be drawn."""
 
-import math
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from ssmjax.errors import InputError
 from ssmjax.numerics import is_traced
@@ -10,24 +9,6 @@ if TYPE_CHECKING:
     import matplotlib.axes
 
 Axes: TypeAlias = "matplotlib.axes.Axes"
-
-# Okabe and Ito's colours, which stay apart under each kind of colour blindness.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
-BLUE, ORANGE = COLOURS[:2]
-GREY = "0.4"
-DIVERGING = "RdBu_r"
-
-
-class Unit(NamedTuple):
-    """A unit of frequency, whose `size` is in rad per unit time."""
-
-    symbol: str
-    name: str
-    size: float
-
-
-def frequency_unit(hertz: bool) -> Unit:
-    return Unit("f", "Hz", math.tau) if hertz else Unit("ω", "rad per unit time", 1)
 
 
 def axes(ax: "Axes | None", size: tuple | None = None, projection: str | None = None) -> Axes:

@@ -5,16 +5,8 @@ import numpy as np
 from ssmjax.errors import InputError
 from ssmjax.manifold import Curvature
 from ssmjax.modal import is_ritz_label
-from ssmjax.plot.axes import (
-    BLUE,
-    ORANGE,
-    Axes,
-    axes,
-    frequency_unit,
-    require_drawable,
-    require_single,
-)
-from ssmjax.plot.curves import Style
+from ssmjax.plot.axes import Axes, axes, require_drawable, require_single
+from ssmjax.plot.look import BLUE, ORANGE, Style, frequency_unit
 from ssmjax.selection import Selection
 
 # This many slaves are named at most, and only those that have this share of the whole.

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.plot.axes import COLOURS, GREY, Axes, require_drawable
+from ssmjax.plot.axes import Axes, require_drawable
+from ssmjax.plot.look import COLOURS, GREY, Style
 from ssmjax.response import Branch, Orbit
 
 if TYPE_CHECKING:
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 Result = TypeVar("Result", Branch, Orbit)
 # One result, a batch, a list of them, or a dict by label.
 Several: TypeAlias = Result | Sequence[Result] | Mapping[Any, Result]
-# Matplotlib's line properties.
-Style = dict[str, Any]
 # What a curve shows: a DOF, a vector of them, or the names of its two axes.
 Subject = int | str | tuple[str, str]
 
@@ -57,11 +56,6 @@ def _as_text(label: object) -> str:
     """Matplotlib reads `$...$` as mathematics, and hides a label that starts with `_`."""
     text = str(label).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
-
-
-def dashes(width: float = 1.5) -> Style:
-    """Dashes of one length at any width, so that a thin curve can lie on a wide one."""
-    return {"linestyle": (0, (4.5 / (width or 1), 3 / (width or 1)))}
 
 
 def subjects(ax: Axes) -> list[Subject]:

@@ -8,7 +8,8 @@ from ssmjax.errors import InputError
 from ssmjax.manifold import SpectralSubmanifold
 from ssmjax.modal import is_ritz_label
 from ssmjax.numerics import ScalarLike, real_scalar, require_positive, whole_number
-from ssmjax.plot.axes import DIVERGING, Axes, axes, require_drawable, require_single
+from ssmjax.plot.axes import Axes, axes, require_drawable, require_single
+from ssmjax.plot.look import DIVERGING
 
 # By default the surface ends where the slave reaches this part of the master's amplitude.
 _DEPARTURE = 0.1

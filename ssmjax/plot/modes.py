@@ -10,19 +10,9 @@ from ssmjax.errors import InputError
 from ssmjax.fem import BeamNodes, PanelNodes, SolidNodes
 from ssmjax.modal import ModalBasis, ReducedModel, modal_basis
 from ssmjax.numerics import IndicesLike, mode_indices
-from ssmjax.plot.axes import (
-    BLUE,
-    DIVERGING,
-    ORANGE,
-    Axes,
-    Unit,
-    axes,
-    frequency_unit,
-    require_drawable,
-    require_single,
-)
-from ssmjax.plot.curves import Style
+from ssmjax.plot.axes import Axes, axes, require_drawable, require_single
 from ssmjax.plot.fields import beam_field, panel_field
+from ssmjax.plot.look import BLUE, DIVERGING, ORANGE, Style, Unit, frequency_unit
 from ssmjax.plot.surface import draw_surface
 from ssmjax.selection import Selection
 from ssmjax.system import System

@@ -8,7 +8,8 @@ import numpy as np
 from ssmjax.errors import InputError
 from ssmjax.numerics import RealLike, real_array, whole_number
 from ssmjax.plot.axes import Axes, axes
-from ssmjax.plot.curves import Several, add_curve, add_legend, dashes, labelled, subjects
+from ssmjax.plot.curves import Several, add_curve, add_legend, labelled, subjects
+from ssmjax.plot.look import dashes
 from ssmjax.response import Orbit
 
 

@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 
 from ssmjax.errors import InputError
 from ssmjax.numerics import AnyArray, RealLike
-from ssmjax.plot.axes import Axes, axes, frequency_unit
-from ssmjax.plot.curves import Several, Style, add_curve, add_legend, dashes, labelled, subjects
+from ssmjax.plot.axes import Axes, axes
+from ssmjax.plot.curves import Several, add_curve, add_legend, labelled, subjects
+from ssmjax.plot.look import Style, dashes, frequency_unit
 from ssmjax.response import Branch, event_names, observe
 
 _MARKERS = {"fold": "o", "period_doubling": "s", "torus": "^", "branch_point": "D"}

@@ -8,7 +8,7 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 from ssmjax.errors import InputError
-from ssmjax.io.files import reading, require_within_limits, truncated
+from ssmjax.io.files import in_any_case, reading, require_within_limits, truncated
 from ssmjax.io.matrices.boeing import boeing_header, read_boeing
 from ssmjax.io.matrices.petsc import is_petsc, read_petsc
 from ssmjax.io.matrices.symmetry import is_nearly_symmetric, mirrored
@@ -144,7 +144,8 @@ def _calculix_labels(path: Path) -> Int[np.ndarray, "n 2"] | None:
 
     The nodes of an expanded shell or beam all have the label of the node that they came from.
     """
-    beside = sibling(path, path.stem + ".dof") if path.suffix.lower() in (".sti", ".mas") else None
+    is_calculix = path.suffix.lower() in (".sti", ".mas")
+    beside = in_any_case(path.with_suffix(".dof")) if is_calculix else None
     if beside is None:
         return None
     with reading(beside):
@@ -154,13 +155,6 @@ def _calculix_labels(path: Path) -> Int[np.ndarray, "n 2"] | None:
         if values.shape[1] != 2 or not is_whole(values) or values.min() < 0:
             raise InputError("each line must be `node.direction`. Export it again.")
     return values.astype(np.int64)
-
-
-def sibling(path: Path, name: str) -> Path | None:
-    """The file of that name, in any case, in the same folder."""
-    if path.with_name(name).is_file():
-        return path.with_name(name)
-    return next((p for p in sorted(path.parent.iterdir()) if p.name.lower() == name.lower()), None)
 
 
 def _listed(table: Table, path: Path) -> LabelledMatrix:

@@ -1,5 +1,6 @@
 """What PETSc's `MatView` and `VecView` print: by default, or in their MATLAB form."""
 
+import contextlib
 import re
 from array import array
 from collections.abc import Iterator
@@ -28,8 +29,12 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
         yield from ((n, line) for n, line in enumerate(file, 1) if not _TITLE.match(line))
 
 
-def _damaged(number: int, line: str) -> InputError:
-    return InputError(
+def _values(words: list[str], fits: bool, number: int, line: str) -> list[float]:
+    """The numbers among the words of a line, if it `fits` its place in the file."""
+    with contextlib.suppress(ValueError):
+        if fits:
+            return list(map(float, words))
+    raise InputError(
         f"line {number} is truncated, or is not PETSc's text for one real matrix or vector: "
         f"{line.strip()[:60]!r}. Export each to a file of its own."
     )
@@ -51,13 +56,8 @@ def _by_rows(path: Path) -> LabelledMatrix:
         row = _ROW.match(line)
         if row is None and not counts and "row " not in line:
             continue
-        try:
-            if row is None or int(row[1]) != len(counts):
-                raise ValueError
-            words = row[2].translate(_PUNCTUATION).split()
-            numbers.extend(map(float, words))
-        except ValueError:
-            raise _damaged(number, line) from None
+        words = row[2].translate(_PUNCTUATION).split() if row else []
+        numbers.extend(_values(words, row is not None and int(row[1]) == len(counts), number, line))
         counts.append(len(words) // 2)
     rows = np.repeat(np.arange(len(counts)), np.array(counts))
     return _matrix(np.c_[rows, np.reshape(numbers, (-1, 2))], (len(counts),) * 2)
@@ -69,13 +69,8 @@ def _listed(path: Path, width: int, bracketed: bool) -> np.ndarray:
         words = line.split()
         if words == ["];"] or (closed and "spconvert" in line):
             closed = True
-            continue
-        try:
-            if closed or len(words) != width:
-                raise ValueError
-            numbers.extend(map(float, words))
-        except ValueError:
-            raise _damaged(number, line) from None
+        else:
+            numbers.extend(_values(words, not closed and len(words) == width, number, line))
     if bracketed and not closed:
         raise truncated("its list has no closing bracket")
     return np.reshape(numbers, (-1, width))

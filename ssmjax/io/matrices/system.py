@@ -13,9 +13,8 @@ import scipy.sparse
 
 from ssmjax.errors import InputError, warn
 from ssmjax.forces import Damping, ForceLike, Polynomial
-from ssmjax.io.files import PathLike, as_path, reading
+from ssmjax.io.files import PathLike, as_path, in_any_case, reading
 from ssmjax.io.matrices import tensors
-from ssmjax.io.matrices.layouts import sibling
 from ssmjax.io.matrices.matrix import named_variables, require_last_diagonal
 from ssmjax.io.matrices.names import candidates, with_comsol_roles
 from ssmjax.io.matrices.order import require_order
@@ -48,7 +47,7 @@ def _pair_of(path: Path, mass: Source, stiffness: Source) -> Pair:
     for stiff, to_mass, heavy, to_stiffness in _PARTNERS if mass is None else ():
         for pattern, other in ((stiff, to_mass), (heavy, to_stiffness)):
             name, count = re.subn(pattern, other, path.name, flags=re.IGNORECASE)
-            if count and (partner := sibling(path, name)):
+            if count and (partner := in_any_case(path.with_name(name))):
                 return (partner, path) if pattern is stiff else (path, partner)
     raise InputError(
         "it holds one matrix, and a system needs a mass and a stiffness. Pass "

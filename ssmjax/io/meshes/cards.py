@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ssmjax.errors import InputError
+from ssmjax.io.files import in_any_case
 from ssmjax.io.text import read_text
 
 HIGHEST_NUMBER = 999_999_999
@@ -114,9 +115,7 @@ def _find(name: str, folders: list[Path]) -> Path | None:
     """A deck from Windows has backslashes, and names its files in any letter case."""
     for path in folders:
         for part in Path(name.replace("\\", "/")).parts:
-            if os.path.isdir(path) and not os.path.exists(path / part):
-                part = next((own for own in os.listdir(path) if own.lower() == part.lower()), part)
-            path = path / part
+            path = in_any_case(path / part) or path / part
         if os.path.isfile(path):
             return path
     return None

@@ -13,7 +13,7 @@ from ssmjax.io.files import truncated
 from ssmjax.io.meshes.blocks import Block, Contents, cell_order, joined, require_count, starts_of
 from ssmjax.io.meshes.cards import Card, Line, key, read_cards
 from ssmjax.io.meshes.instances import SPAN, Instance, unfolded
-from ssmjax.io.meshes.keywords import require_plain_mesh
+from ssmjax.io.meshes.keywords import MAKE_MESH
 from ssmjax.io.meshes.numbering import Numbering
 
 _SOLIDS = {count: kind for kind, count in CELL_NODES.items()}
@@ -81,8 +81,8 @@ class Deck:
         self.path = path
         with np.errstate(all="ignore"):  # Coordinates that overflow are refused with the mesh.
             self.cards = unfolded(read_cards(path))
-            for card, _ in self.cards:
-                require_plain_mesh(card)
+            for card, _ in self.find(*MAKE_MESH):
+                raise card.unsupported("Export a deck that lists every node and element.")
             instances = {key(instance.name): instance for _, instance in self.cards}
             self.nodes, self.coordinates = self._read_nodes(instances)
         self.types = [card for card, _ in self.find("ELEMENT")]

@@ -28,7 +28,7 @@ HARMLESS = _keywords("""
     surface interaction, surface behavior, friction, buckle, solution technique, diagnostics,
     unit system
 """)
-_MAKE_MESH = _keywords("""
+MAKE_MESH = _keywords("""
     ngen, nfill, ncopy, nmap, elgen, elcopy, imperfection, import, parameter shape variation,
     symmetric model generation
 """)
@@ -41,11 +41,6 @@ SECTIONS = _keywords("""
     shell section, shell general section, membrane section, surface section, beam section,
     beam general section
 """)
-
-
-def require_plain_mesh(card: Card) -> None:
-    if card.keyword in _MAKE_MESH:
-        raise card.unsupported("Export a deck that lists every node and element.")
 
 
 def refusal(card: Card) -> Exception:
