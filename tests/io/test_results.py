@@ -196,7 +196,7 @@ def test_a_sum_of_cubic_terms_is_saved_with_all_of_them(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["sum"])
+@pytest.mark.parametrize("kind", ["velocities", "sum"])
 def test_a_branch_with_more_than_tensors_needs_its_model_for_orbits(tmp_path, kind):
     model = sj.project(beyond_tensors(kind), [0])
     branch = sj.forced_response(model, FORCING)
