@@ -10,7 +10,8 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.fem.elements import EnergyTerms, sum_over_elements
+from ssmjax.fem.chunks import sum_over_elements
+from ssmjax.fem.elements import EnergyTerms
 from ssmjax.numerics import DENSE_LIMIT, Matrix, on_device
 
 # Beyond this many DOFs the entries of a matrix could not all be counted in 32 bits.
@@ -78,9 +79,13 @@ def number_dofs(
     connectivity: Int[np.ndarray, "elements corners"],
     free: Bool[np.ndarray, "nodes per_node"],
     mass_fields: int = 1,
+    tied: Bool[np.ndarray, "nodes per_node"] | None = None,
 ) -> Numbering:
+    """Number the values that are not held, as a `DofMap` does: those that are `tied` come last."""
     size, count = int(free.sum()), len(connectivity)
-    numbers = np.where(free, np.cumsum(free).reshape(free.shape) - 1, size).astype(np.int32)
+    numbers = np.full(free.shape, size, np.int32)
+    last = np.zeros(size, bool) if tied is None else tied[free]
+    numbers[free] = np.argsort(np.argsort(last, kind="stable"))
     if size > DENSE_LIMIT:
         keys = connectivity[:, :, None] * np.int64(len(numbers)) + connectivity[:, None, :]
         pairs, places = np.unique(keys, return_inverse=True)
@@ -129,28 +134,3 @@ def assemble(
     total = jnp.zeros((count, width, width), dtype)
     total = sum_over_elements(add, total, properties, pattern.blocks, count, 4 * local**2)
     return total.reshape(-1)[pattern.stored]
-
-
-def assemble_on_host(terms: EnergyTerms, properties: PyTree, layout: Layout) -> Array:
-    """A dense Hessian with nothing to compile, for `terms` that broadcast over NumPy arrays."""
-    dofs = np.asarray(layout.dofs)[:, 0]
-    columns = jax.tree.map(lambda leaf: np.asarray(leaf, float)[:, None, None], properties)
-    step = 2.0**-200  # So small that the quadratic terms are lost in rounding.
-    slopes = terms(step * np.eye(dofs.shape[1]), columns) / step  # type: ignore[arg-type]
-    total = np.zeros((layout.size + 1,) * 2)
-    np.add.at(total, (dofs[:, :, None], dofs[:, None]), slopes @ slopes.swapaxes(1, 2))
-    return on_device(total[:-1, :-1], properties[0].dtype)
-
-
-def assemble_load(
-    work: EnergyTerms, properties: PyTree, dofs: Int[Array, "elements local"], size: int
-) -> Float[Array, " n"]:
-    """The load that does `work(displacement, properties)` on each of these elements."""
-    rest = jnp.zeros(dofs.shape[1], jax.tree.leaves(properties)[0].dtype)
-
-    def add(total: Array, properties: PyTree, dofs: Array) -> Array:
-        shares = jax.vmap(jax.grad(work), (None, 0))(rest, properties)
-        return total.at[dofs].add(shares, mode="drop")
-
-    total = jnp.zeros(size, rest.dtype)
-    return sum_over_elements(add, total, properties, dofs, size, 16 * len(rest))

@@ -1,6 +1,6 @@
 """A straight planar beam element, with von Karman's strain or with exact rotations."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.fem.assembly import assemble_load
-from ssmjax.fem.geometry import Geometry, pressure_sign
 from ssmjax.fem.hermite import GAUSS_POINTS, GAUSS_WEIGHTS, hermite
+from ssmjax.fem.structure import Structure, pressure_sign
 from ssmjax.forces import Force
 from ssmjax.numerics import full_precision, kernel
 
@@ -31,37 +30,36 @@ class BeamElement(NamedTuple):
         return self.width * self.thickness
 
 
-def _own_axes(nodal: Float[Array, "... 6"], element: BeamElement) -> tuple[Array, ...]:
+def _own_axes(nodal: Float[Array, "6"], element: BeamElement) -> tuple[Array, ...]:
     """Each node's motion along the element and across it, and its rotation."""
-    u, w, rotation = (nodal[..., k::3] for k in range(3))
+    u, w, rotation = (nodal[k::3] for k in range(3))
     return element.cosine * u + element.sine * w, element.cosine * w - element.sine * u, rotation
 
 
-def _local_fields(nodal: Float[Array, "... 6"], element: BeamElement) -> tuple[Array, ...]:
-    """The nodes' axial motion, and the transverse motion with two derivatives on [0, 1].
-
-    This and the two energies also take NumPy arrays, with any leading axes.
-    """
+def _local_fields(nodal: Float[Array, "6"], element: BeamElement) -> tuple[Array, ...]:
+    """The nodes' axial motion, and the transverse motion with two derivatives on [0, 1]."""
     axial, transverse, rotation = _own_axes(nodal, element)
     shapes, turned = _HERMITE.astype(nodal.dtype), element.length * rotation
-    ends = axial.__array_namespace__().concat([transverse, turned], axis=-1)
+    ends = jnp.concatenate([transverse, turned])
     return axial, *(ends @ derivative[[0, 2, 1, 3]] for derivative in shapes)
 
 
 def _weighted(factor: Float[Array, ""], element: BeamElement, *fields: Array) -> Array:
     """Terms whose squares add up to the integral of `factor * field**2` for each field."""
     weights = (factor * element.length) ** 0.5 * np.sqrt(GAUSS_WEIGHTS, dtype=factor.dtype)
-    return weights.__array_namespace__().concat([weights * field for field in fields], axis=-1)
+    return jnp.concatenate([weights * field for field in fields])
 
 
-def strains(displacement: Float[Array, "... 6"], element: BeamElement) -> Float[Array, "... 10"]:
+def beam_strains(displacement: Float[Array, "6"], element: BeamElement) -> Float[Array, "10"]:
+    """Terms whose squares add up to twice the strain energy: stretching, and then bending."""
     axial, _, slope, bend = _local_fields(displacement, element)
-    strain = (axial[..., 1:] - axial[..., :1]) / element.length + (slope / element.length) ** 2 / 2
+    strain = (axial[1] - axial[0]) / element.length + (slope / element.length) ** 2 / 2
     bending = bend * (element.thickness / 12**0.5 / element.length**2)
     return _weighted(element.modulus * element.area, element, strain, bending)
 
 
-def velocities(velocity: Float[Array, "... 6"], element: BeamElement) -> Float[Array, "... 10"]:
+def beam_velocities(velocity: Float[Array, "6"], element: BeamElement) -> Float[Array, "10"]:
+    """Terms whose squares add up to twice the kinetic energy."""
     axial, transverse, *_ = _local_fields(velocity, element)
     along = axial @ np.stack([1 - GAUSS_POINTS, GAUSS_POINTS]).astype(velocity.dtype)
     return _weighted(element.density * element.area, element, along, transverse)
@@ -96,7 +94,7 @@ def rigidities(element: BeamElement) -> Float[Array, "3"]:
     return element.modulus * element.area * element.length * shares
 
 
-class BeamNodes(Geometry):
+class BeamNodes(Structure):
     """A beam's nodes, in order along x."""
 
     exact: bool = eqx.field(static=True)
@@ -104,17 +102,17 @@ class BeamNodes(Geometry):
     axes: ClassVar[str] = "xz"
     point_axes: ClassVar[tuple[str, ...]] = ("xz", "xyz", "x")
 
-    def reach(self, xp: Any) -> Float[Array, ""]:
-        length, _, _, width, thickness, *_ = map(xp.asarray, self.elements)
-        return xp.sqrt(length**2 / 4 + width**2 + thickness**2).max()
+    def reach(self) -> Float[Array, ""]:
+        length, _, _, width, thickness, *_ = self.elements
+        return jnp.sqrt(length**2 / 4 + width**2 + thickness**2).max()
 
     def body_load(self, acceleration: Float[Array, "2"]) -> Float[Array, " n"]:
         translation = jnp.tile(jnp.pad(acceleration, (0, 1)), 2)
 
         def work(local: Array, element: BeamElement) -> Array:
-            return velocities(local, element) @ velocities(translation, element)
+            return beam_velocities(local, element) @ beam_velocities(translation, element)
 
-        return assemble_load(work, self.elements, self.dofs, self.size)
+        return self.load(work, self.elements)
 
     def pressure_load(self, groups: list) -> Float[Array, " n"]:
         return _pressure(self, pressure_sign(groups, "beam"))
@@ -131,17 +129,17 @@ def _pressure(beam: BeamNodes, sign: int) -> Float[Array, " n"]:
         deflection = _local_fields(local, element)[1]
         return element.width * element.length * deflection @ GAUSS_WEIGHTS.astype(local.dtype)
 
-    return sign * assemble_load(swept_volume, beam.elements, beam.dofs, beam.size)
+    return sign * beam.load(swept_volume, beam.elements)
 
 
 class ExactBeamForce(Force):
     """The force of a beam at any rotation, less its linear part. It is not a polynomial."""
 
-    nodes: BeamNodes
+    structure: BeamNodes
 
     @property
     def mesh(self) -> BeamNodes:
-        return self.nodes
+        return self.structure
 
     @full_precision
     def __call__(
@@ -152,7 +150,4 @@ class ExactBeamForce(Force):
             linear, rest = deformation(local, element, exact=True)
             return jnp.sum(rigidities(element) * (linear + rest / 2) * rest)
 
-        padded, dofs = jnp.pad(jnp.asarray(q), (0, 1)), self.mesh.dofs
-        padded = padded.astype(jnp.result_type(padded, self.mesh.coordinates))
-        forces = jax.vmap(jax.grad(energy))(padded[dofs], self.mesh.elements)
-        return jnp.zeros_like(padded).at[dofs].add(forces)[:-1]
+        return self.structure.summed(jax.grad(energy), q, self.structure.elements)

@@ -2,7 +2,6 @@
 
 import abc
 from dataclasses import dataclass, replace
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ssmjax.fem.mesh import Static
-from ssmjax.numerics import detach, is_traced
+from ssmjax.numerics import AnyArray, ScalarLike, detach, is_traced
+from ssmjax.system import System
 
 # The motion is checked where it is largest, and at the extremes of this many coordinates.
 _COORDINATES = 8
@@ -37,11 +37,14 @@ class Limit(eqx.Module):
     def judge(self, rest: np.ndarray, motions: np.ndarray, frequency: float | None) -> str | None:
         """`warning`, from the elements' displacements at rest and some more from there."""
 
-    def within(self, system: Any) -> "Limit | None":
+    def within(self, system: System) -> "Limit | None":
         return replace(self, equilibrium=system.equilibrium)
 
     def warning(
-        self, x: Float[Any, "... m"], shapes: Float[Any, "n m"] | None = None, frequency: Any = None
+        self,
+        x: Float[AnyArray, "... m"],
+        shapes: Float[AnyArray, "n m"] | None = None,
+        frequency: ScalarLike | None = None,
     ) -> str | None:
         """Why the model is wrong at the displacements `shapes @ x`, if it is and they are known.
 
@@ -51,7 +54,7 @@ class Limit(eqx.Module):
         is_batch = min(leaf.ndim for leaf in jax.tree.leaves(self.elements)) > 1
         if is_traced(known) or is_batch:
             return None
-        limit, x, shapes, frequency = jax.tree.map(np.asarray, known)
+        limit, x, shapes, rate = jax.tree.map(np.asarray, known)
         rows = np.reshape(x, (-1, np.shape(x)[-1]))
         rows = rows[np.isfinite(rows).all(1)]
         if not len(rows):
@@ -61,10 +64,4 @@ class Limit(eqx.Module):
         moved = rows if shapes is None else rows @ shapes.T
         rest = 0 * moved[0] if limit.equilibrium is None else limit.equilibrium
         local = np.pad(np.vstack([rest, moved]), ((0, 0), (0, 1)))[:, self.numbering.dofs]
-        return limit.judge(local[0], local[1:], frequency)
-
-
-def limit_of(system: Any) -> Limit | None:
-    """The limit of a system's elements, if they have one."""
-    mesh = system.force.mesh
-    return None if mesh is None else mesh.limit_within(system)
+        return limit.judge(local[0], local[1:], rate)

@@ -5,8 +5,9 @@ damping, though the material has no such strain.
 """
 
 import abc
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from ssmjax.fem import beam as beam_elements
 from ssmjax.fem import solid as continuum
 from ssmjax.fem.beam import BeamElement
-from ssmjax.fem.elements import map_over_elements
+from ssmjax.fem.chunks import map_over_elements
 from ssmjax.fem.limits import Limit
 from ssmjax.fem.locking import TOLERANCE
 from ssmjax.fem.solid import SolidCell
@@ -30,7 +31,7 @@ _CAUSE = "Damping in proportion to the stiffness takes rotation for strain."
 
 
 @kernel
-def _summed(squares: Any, rest: Array, motion: Array, elements: PyTree) -> Float[Array, "3"]:
+def _summed(squares: Callable, rest: Array, motion: Array, elements: PyTree) -> Float[Array, "3"]:
     return map_over_elements(squares, rest, motion, elements, entries=1024).sum(0)
 
 
@@ -44,7 +45,7 @@ class LinearDamping(Limit):
 
     @staticmethod
     @abc.abstractmethod
-    def squares(rest: Local, motion: Local, element: Any) -> Float[Array, "3"]:
+    def squares(rest: Local, motion: Local, element: PyTree) -> Float[Array, "3"]:
         """The motion's squared length by the stiffness at rest, by true strains and by the mass."""
 
     def within(self, system: System) -> Limit | None:
@@ -91,7 +92,7 @@ class BeamDamping(LinearDamping):
         )
         linear, weights = after[0] - before[0], beam_elements.rigidities(element)
         true = linear + after[1] - before[1]
-        kinetic = jnp.sum(beam_elements.velocities(motion, element) ** 2)
+        kinetic = jnp.sum(beam_elements.beam_velocities(motion, element) ** 2)
         return jnp.stack([weights @ linear**2, weights @ true**2, kinetic])
 
 

@@ -4,20 +4,18 @@ Such a structure bends without stretching. Its elements cannot quite, because th
 is of too low a degree to relieve the strain `w'^2 / 2`.
 """
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.fem import beam as beam_elements
 from ssmjax.fem import panel as panel_elements
-from ssmjax.fem.beam import BeamElement
-from ssmjax.fem.elements import map_over_elements
+from ssmjax.fem.beam import BeamElement, beam_strains
+from ssmjax.fem.chunks import map_over_elements
 from ssmjax.fem.hermite import GAUSS_POINTS, GAUSS_WEIGHTS
 from ssmjax.fem.limits import Limit
 from ssmjax.fem.panel import PanelElement
-from ssmjax.numerics import kernel, on_device
+from ssmjax.numerics import brief_kernel, kernel, on_device
 
 # The error from which to warn, a little below 1%.
 TOLERANCE = 0.008
@@ -51,6 +49,19 @@ def _verdict(name: str, energy: float, slope: float, remedies: tuple[str, str]) 
     return None
 
 
+@brief_kernel
+def _locked_share(
+    local: Float[np.ndarray, "elements 6"], elements: BeamElement
+) -> Float[Array, ""]:
+    """The energy of the stretching that the nodes cannot relieve, as a part of the bending's."""
+    stretching, bending = jnp.split(jax.vmap(beam_strains)(jnp.asarray(local), elements), 2, axis=1)
+    locked, bent = (
+        stretching - stretching @ _onto_degree(0).astype(local.dtype),
+        jnp.sum(bending**2),
+    )
+    return jnp.sum(locked**2) / jnp.where(bent > 0, bent, jnp.inf)
+
+
 class CantileverLocking(Limit):
     @property
     def about_hardening(self) -> str:
@@ -60,12 +71,8 @@ class CantileverLocking(Limit):
         )
 
     def judge(self, rest: np.ndarray, motions: np.ndarray, frequency: float | None) -> str | None:
-        local: Any = rest + motions
-        columns = BeamElement(*(leaf[:, None] for leaf in self.elements))
-        stretching, bending = np.split(beam_elements.strains(local, columns), 2, -1)
-        locked = np.sum((stretching - stretching @ _onto_degree(0)) ** 2, (1, 2))
-        bent = np.sum(bending**2, (1, 2))
-        energy = np.max(locked / np.where(bent > 0, bent, np.inf))
+        local = rest + motions
+        energy = max(float(_locked_share(motion, self.elements)) for motion in local)
         return _verdict("cantilever", energy, np.abs(local[..., 2::3]).max(), (_USE_EXACT,) * 2)
 
 
@@ -81,7 +88,7 @@ def _panel_energies(local: Float[Array, "elements 48"], elements: PanelElement) 
         roots = jnp.sqrt(element.modulus * element.thickness * panel_elements.areas(element))
         stretch = roots[None] * jnp.stack([w_x**2, w_y**2, 2**0.5 * w_x * w_y]) / 2
         locked = jnp.einsum("sgh,sh->sg", beyond, stretch)
-        terms = locked, panel_elements.strains(displacement, element)
+        terms = locked, panel_elements.panel_strains(displacement, element)
         return [*(jnp.sum(part**2) for part in terms), jnp.hypot(w_x, w_y).max()]
 
     return map_over_elements(one, local, elements, entries=1024)

@@ -1,16 +1,17 @@
 """A solid's material, given as one number, one for each cell, or one for each group."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
 from ssmjax.fem.mesh import Topology
-from ssmjax.fem.parameters import arrays_for
-from ssmjax.numerics import concrete, real_array, real_scalar
+from ssmjax.numerics import RealLike, ScalarLike, concrete, real_array, real_scalar
 
+MaterialLike: TypeAlias = RealLike | Mapping[str, ScalarLike]
 # The open range of each value, and what to do if it is outside.
 RANGES = {
     "youngs_modulus": (0, np.inf, "Pass a value that is positive."),
@@ -48,10 +49,10 @@ def _by_group(values: Mapping, name: str, topology: Topology) -> Float[Array, " 
             f"{name} has no value for {len(left)} cells, such as {topology.name_cell(left[0])}. "
             f"Name groups that cover every cell; the mesh has {list(topology.groups)[:60]}."
         )
-    return arrays_for(numbers).stack(numbers)[owner]
+    return jnp.stack(numbers)[owner]
 
 
-def material_value(value: Any, name: str, topology: Topology) -> Float[Array, "*cells"]:
+def material_value(value: MaterialLike, name: str, topology: Topology) -> Float[Array, "*cells"]:
     value = _by_group(value, name, topology) if isinstance(value, Mapping) else value
     value = real_array(value, name)
     if value.shape not in ((), (topology.cell_count,)):

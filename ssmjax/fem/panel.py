@@ -4,16 +4,15 @@ Kirchhoff bending has no shear to lock, and cubic in-plane fields keep a thin sh
 locking.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.fem.assembly import assemble_load
-from ssmjax.fem.geometry import Geometry, pressure_sign, von_mises_squared
 from ssmjax.fem.hermite import GAUSS_POINTS, GAUSS_WEIGHTS, hermite
+from ssmjax.fem.structure import Structure, pressure_sign, von_mises_squared
 from ssmjax.numerics import kernel, safe_sqrt
 
 
@@ -74,7 +73,7 @@ def _stretch_and_bend(
     )
 
 
-def strains(displacement: Float[Array, "48"], element: PanelElement) -> Float[Array, "150"]:
+def panel_strains(displacement: Float[Array, "48"], element: PanelElement) -> Float[Array, "150"]:
     xx, yy, xy = _stretch_and_bend(displacement, element, _GAUSS)
     h, nu = element.thickness, element.poisson_ratio
     # The energy of plane stress as a sum of squares, for stretching and for bending.
@@ -85,7 +84,9 @@ def strains(displacement: Float[Array, "48"], element: PanelElement) -> Float[Ar
 
 def stiffness_parts(element: PanelElement) -> Float[Array, "2 48 48"]:
     """The stiffness of stretching, which grows as the thickness, and of bending, as its cube."""
-    slopes = jax.jacfwd(strains)(jnp.zeros(48, element.length.dtype), element).reshape(3, 2, 25, 48)
+    slopes = jax.jacfwd(panel_strains)(jnp.zeros(48, element.length.dtype), element).reshape(
+        3, 2, 25, 48
+    )
     return jnp.einsum("spgi,spgj->pij", slopes, slopes)
 
 
@@ -111,21 +112,21 @@ def _swept_volume(displacement: Float[Array, "48"], element: PanelElement) -> Fl
     return areas(element) @ fields(displacement, element, "")[2, 0]
 
 
-class PanelNodes(Geometry):
+class PanelNodes(Structure):
     """A panel's nodes, on a grid of x and y."""
 
     point_axes: ClassVar[tuple[str, ...]] = ("xyz", "xy")
 
-    def reach(self, xp: Any) -> Float[Array, ""]:
-        length, width, thickness = map(xp.asarray, self.elements[:3])
-        return xp.sqrt(length**2 + width**2 + thickness**2).max() * 0.6  # With room for a slope.
+    def reach(self) -> Float[Array, ""]:
+        length, width, thickness = self.elements[:3]
+        return jnp.sqrt(length**2 + width**2 + thickness**2).max() * 0.6  # With room for a slope.
 
     def body_load(self, acceleration: Float[Array, "3"]) -> Float[Array, " n"]:
         def work(local: Array, element: PanelElement) -> Array:
             along = acceleration @ fields(local, element, "")[:, 0]
             return element.density * element.thickness * areas(element) @ along
 
-        return assemble_load(work, self.elements, self.dofs, self.size)
+        return self.load(work, self.elements)
 
     def pressure_load(self, groups: list) -> Float[Array, " n"]:
         return _pressure(self, pressure_sign(groups, "panel"))
@@ -141,4 +142,4 @@ class PanelNodes(Geometry):
 
 @kernel
 def _pressure(panel: PanelNodes, sign: int) -> Float[Array, " n"]:
-    return sign * assemble_load(_swept_volume, panel.elements, panel.dofs, panel.size)
+    return sign * panel.load(_swept_volume, panel.elements)

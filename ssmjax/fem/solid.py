@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.fem.cells import Cell, reference_cell
-from ssmjax.fem.geometry import von_mises_squared
+from ssmjax.fem.structure import von_mises_squared
 from ssmjax.numerics import epsilon, nan_unless, safe_sqrt
 
 Tensors = Float[Array, "points 3 3"]

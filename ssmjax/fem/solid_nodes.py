@@ -1,6 +1,7 @@
 """The geometry of a solid."""
 
-from typing import Any
+import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ssmjax.fem.assembly import assemble_load
-from ssmjax.fem.geometry import Geometry
 from ssmjax.fem.limits import ElementDofs, Limit
 from ssmjax.fem.linear_damping import SolidDamping
 from ssmjax.fem.mesh import CELL_NODES, Topology
 from ssmjax.fem.solid import SolidCell, largest_stress, swept_volume
+from ssmjax.fem.structure import Structure
 from ssmjax.fem.topology import Blocks, loaded_faces, outer_polygons
 from ssmjax.numerics import concrete, kernel
 from ssmjax.system import System
 
 
-class SolidNodes(Geometry):
+class SolidNodes(Structure):
     """The nodes of the mesh that was given, followed by those that raised its order.
 
     Attributes:
@@ -32,6 +32,8 @@ class SolidNodes(Geometry):
     kinds: tuple[str, ...] = eqx.field(static=True)
     connectivity: Int[Array, "cells nodes"]
     masses: Float[Array, " nodes"]
+
+    needs_span: ClassVar[bool] = True
 
     @property
     def blocks(self) -> Blocks:
@@ -54,12 +56,11 @@ class SolidNodes(Geometry):
             return None
         return SolidDamping(self.elements, ElementDofs(dofs)).within(system)
 
-    def reach(self, xp: Any) -> Float[Array, ""]:
-        return xp.linalg.norm(xp.ptp(xp.asarray(self.elements.nodes), axis=1), axis=1).max() / 2
+    def reach(self) -> Float[Array, ""]:
+        return jnp.linalg.norm(jnp.ptp(self.elements.nodes, axis=1), axis=1).max() / 2
 
     def body_load(self, acceleration: Float[Array, "3"]) -> Float[Array, " n"]:
-        total = jnp.zeros(self.size, self.masses.dtype)
-        return total.at[self.translations].add(jnp.outer(self.masses, acceleration), mode="drop")
+        return self.on_nodes(jnp.outer(self.masses, acceleration))
 
     def pressure_load(self, groups: list) -> Float[Array, " n"]:
         faces = np.hstack([loaded_faces(self.topology, group) for group in groups])
@@ -72,4 +73,4 @@ class SolidNodes(Geometry):
 @kernel
 def _pressure(solid: SolidNodes, cells: Array, sides: Array) -> Float[Array, " n"]:
     elements, dofs = jax.tree.map(lambda leaf: leaf[cells], (solid.elements, solid.dofs))
-    return assemble_load(swept_volume, (elements, sides), dofs, solid.size)
+    return dataclasses.replace(solid, dofs=dofs).load(swept_volume, (elements, sides))

@@ -1,18 +1,20 @@
 """Which DOFs of a solid are held, and what that leaves free to move as a rigid body."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
 
 import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from ssmjax.errors import InputError, warn
 from ssmjax.fem.mesh import Group, Topology
 from ssmjax.fem.topology import Raised, all_faces
 
 Held = Bool[np.ndarray, "nodes 3"]
+FixedLike: TypeAlias = Collection[str] | Mapping[str, Collection[str]] | Callable | ArrayLike | None
 
 _FORMS = (
     "Pass a group's name, a list of names, a dict such as {'root': 'xyz', 'mirror': 'y'}, or a "
@@ -22,7 +24,7 @@ _FORMS = (
 _MOST_PIECES = 100
 
 
-def _axes(directions: Any, name: str) -> list[int]:
+def _axes(directions: Collection[str], name: str) -> list[int]:
     letters = list(directions) if isinstance(directions, str | list | tuple | set) else []
     if not letters or not all(str(letter).lower() in ("x", "y", "z") for letter in letters):
         raise InputError(
@@ -32,7 +34,8 @@ def _axes(directions: Any, name: str) -> list[int]:
     return ["xyz".index(letter.lower()) for letter in letters]
 
 
-def _as_mask(mask: Any, count: int) -> Held:
+def node_mask(mask: FixedLike, count: int) -> Held:
+    """What is held, from a mask by node or by node and axis, or from the nodes' indices."""
     mask = np.asarray(mask)
     if mask.dtype.kind in "iu" and mask.ndim == 1 and len(np.unique(mask)) == len(mask):
         if not ((mask >= 0) & (mask < count)).all():
@@ -46,7 +49,7 @@ def _as_mask(mask: Any, count: int) -> Held:
     return np.broadcast_to(mask.reshape(count, -1), (count, 3))
 
 
-def held_dofs(fixed: Any, mesh: Raised, nodes: np.ndarray | None, used: np.ndarray) -> Held:
+def held_dofs(fixed: FixedLike, mesh: Raised, nodes: np.ndarray | None, used: np.ndarray) -> Held:
     """What `fixed` holds, for the old nodes and the new."""
     held = np.zeros((len(used), 3), bool)
     if isinstance(fixed, str):
@@ -64,7 +67,7 @@ def held_dofs(fixed: Any, mesh: Raised, nodes: np.ndarray | None, used: np.ndarr
             held[np.ix_(inside, _axes(directions, name))] = True
         return held
     if not callable(fixed):
-        columns = _as_mask(fixed, mesh.old.node_count).T
+        columns = node_mask(fixed, mesh.old.node_count).T
         return np.stack([mesh.nodes_in(Group(np.flatnonzero(column))) for column in columns], 1)
     if nodes is None:
         raise InputError(
@@ -72,7 +75,7 @@ def held_dofs(fixed: Any, mesh: Raised, nodes: np.ndarray | None, used: np.ndarr
             "Name a group, or build the mesh outside `jit` and use `mesh.moved(nodes)`."
         )
     with jax.ensure_compile_time_eval():
-        held = _as_mask(fixed(nodes), len(nodes))
+        held = node_mask(fixed(nodes), len(nodes))
     if not held[used].any():
         raise InputError(
             "fixed selects no node. Compare coordinates with a tolerance, as `np.isclose` does, "

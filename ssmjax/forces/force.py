@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.forces.taylor import directional_derivative, taylor_tensor  # noqa: F401 TWIN
+from ssmjax.forces.taylor import taylor_tensor
 from ssmjax.numerics import Operator, cast, concrete, matrix_of, nan_unless
 
 Vector = Float[Array, " n"]
@@ -103,6 +103,11 @@ class Force(eqx.Module):
     @property
     def has_cheap_jacobian(self) -> bool:
         """Whether `linearized` costs about as much as one evaluation."""
+        return False
+
+    @property
+    def has_cheap_tensors(self) -> bool:
+        """Whether `reduced_tensors` are plain matrix products, as those of elements are."""
         return False
 
     @property

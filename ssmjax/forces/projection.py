@@ -31,7 +31,7 @@ def _tensors(force: Force, shapes: Float[Array, "n m"]) -> Tensors:
 def _padded_count(force: Force, size: int, count: int) -> int:
     """Models of nearby sizes share one program, as long as the spare columns cost less than it."""
     numbers = size + sum(np.size(leaf) for leaf in jax.tree.leaves(force))
-    budget = _SPARE_WORK * (1 if force.mesh is None else _ELEMENTS_FACTOR)
+    budget = _SPARE_WORK * (_ELEMENTS_FACTOR if force.has_cheap_tensors else 1)
     choices = (max(min(count + -count % step, size), count) for step in (24, 12, 8, 4, 1))
     return next(padded for padded in choices if (padded**3 - count**3) * numbers <= budget)
 

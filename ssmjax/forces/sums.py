@@ -75,6 +75,7 @@ class Sum(Force):
     has_jumps = _of_any_term("has_jumps")
     moved_viscous_slope = _of_any_term("moved_viscous_slope")
     is_rounded = _of_any_term("is_rounded")
+    has_cheap_tensors = _of_every_term("has_cheap_tensors")
     is_cubic = _of_every_term("is_cubic")
     is_smooth = _of_every_term("is_smooth")
     is_flat_at_rest = _of_every_term("is_flat_at_rest")

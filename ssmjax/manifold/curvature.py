@@ -1,8 +1,6 @@
 """The scalar curvature of an SSM at rest, along each slave mode."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,20 +10,17 @@ from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError
 from ssmjax.forces import directional_derivative
-from ssmjax.manifold.invariance import closed_form, in_time_unit
+from ssmjax.manifold.invariance import BySlave, Forms, Linear, closed_form, in_time_unit
 from ssmjax.manifold.slaves import without_derivative
 from ssmjax.manifold.submanifold import SpectralSubmanifold
 from ssmjax.numerics import (
     FLOAT64_REMEDY,
+    ScalarLike,
+    brief_kernel,
     concrete,
-    host_or_kernel,
-    kernel,
-    namespace,
     real_scalar,
     require_positive,
 )
-
-Forms = Float[Array, "slaves x x"]
 
 
 class Curvature(eqx.Module):
@@ -56,13 +51,13 @@ class Curvature(eqx.Module):
         return _shares(self.directional)
 
 
-@host_or_kernel
+@brief_kernel
 def _shares(directional: Float[Array, " slaves"]) -> Float[Array, " slaves"]:
     total = abs(directional).sum(axis=-1, keepdims=True)
-    return abs(directional) / namespace(total).where(total == 0, 1, total)
+    return abs(directional) / jnp.where(total == 0, 1, total)
 
 
-def _by_autodiff(forms: Forms, linear: Float[Array, "x x"]) -> Float[Array, " slaves"]:
+def _by_autodiff(forms: Forms, linear: Linear) -> BySlave:
     """Lemma 1: the sum over a and b of `(2 g_ab,ab - g_aa,bb - g_bb,aa) / 2`, for the metric g.
 
     The (a, b) term sees the embedding only on the plane of those two coordinates, so each is
@@ -70,16 +65,16 @@ def _by_autodiff(forms: Forms, linear: Float[Array, "x x"]) -> Float[Array, " sl
     """
 
     def term(height: Float[Array, "2 2"], rate: Float[Array, "2 2"]) -> Float[Array, ""]:
-        def embedding(x: Array) -> list[Any]:
+        def embedding(x: Array) -> list[Array | int]:
             graph = [
                 sum(f[i, j] * x[i] * x[j] for i, j in np.ndindex(2, 2)) for f in (height, rate)
             ]
             return [*x, *graph]
 
         def metric_derivative(i: int, j: int, *along: int) -> Array:
-            def metric(x: Array) -> Any:
+            def metric(x: Array) -> Array:
                 first, second = (jax.jvp(embedding, (x,), (axes[k],))[1] for k in (i, j))
-                return sum(a * b for a, b in zip(first, second, strict=True))
+                return jnp.asarray(sum(a * b for a, b in zip(first, second, strict=True)))
 
             return directional_derivative(
                 metric, jnp.zeros_like(axes[0]), *(axes[k] for k in along)
@@ -98,21 +93,19 @@ def _by_autodiff(forms: Forms, linear: Float[Array, "x x"]) -> Float[Array, " sl
     return over_planes(heights[rows, columns], rates[rows, columns]).sum(axis=0)
 
 
+@brief_kernel
 def _directional(
-    method: Callable[..., Any], forms: Forms, linear: Float[Any, "x x"], time_scale: Any
-) -> tuple[Float[Array, " slaves"], Float[Array, ""]]:
+    method: Callable[[Forms, Linear], BySlave], forms: Forms, linear: Linear, time_scale: Array
+) -> tuple[BySlave, Float[Array, ""]]:
     directional = method(*in_time_unit(forms, linear, time_scale))
     return directional, directional.sum()
 
 
-_METHODS = {
-    "autodiff": functools.partial(kernel(_directional), _by_autodiff),
-    "closed_form": functools.partial(host_or_kernel(_directional), closed_form),
-}
+_METHODS = {"autodiff": _by_autodiff, "closed_form": closed_form}
 
 
 def curvature(
-    manifold: SpectralSubmanifold, method: str = "autodiff", time_scale: Any = 1.0
+    manifold: SpectralSubmanifold, method: str = "autodiff", time_scale: ScalarLike = 1.0
 ) -> Curvature:
     """The scalar curvature of the SSM at rest, in all and along each slave.
 
@@ -136,7 +129,9 @@ def curvature(
         raise InputError(f"method is {method!r}. Choose 'autodiff' or 'closed_form'.")
     time_scale = real_scalar(time_scale, "time_scale")
     require_positive(time_scale, "time_scale")
-    directional, total = _METHODS[method](manifold.coefficients, manifold.linear, time_scale)
+    directional, total = _directional(
+        _METHODS[method], manifold.coefficients, manifold.linear, time_scale
+    )
     known = concrete(total)
     if known is not None and not np.isfinite(known) and jnp.isfinite(manifold.coefficients).all():
         raise InputError(
@@ -146,6 +141,10 @@ def curvature(
         # Ritz vectors span how the whole SSM changes, but not how each slave's shape does.
         directional = without_derivative(directional)
     return Curvature(
-        directional, total, manifold.slaves, manifold.slave_frequencies, manifold.converged,
-        manifold.first_ritz,
-    )  # fmt: skip
+        directional=directional,
+        total=total,
+        slaves=manifold.slaves,
+        slave_frequencies=manifold.slave_frequencies,
+        converged=manifold.converged,
+        first_ritz=manifold.first_ritz,
+    )

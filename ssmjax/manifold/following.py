@@ -5,36 +5,35 @@ changes, they leave an amplitude's derivative nearly right, but not that of a st
 as the mixture of the SSM's vectors that it is.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import expand_traced
-from ssmjax.manifold.slaves import Linearisation
+from ssmjax.manifold.slaves import Demand, Linearisation
 from ssmjax.modal import ModalBasis
 from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, on_device
 from ssmjax.system import System
 
 Inputs = tuple[System, ModalBasis]
 Vectors = Float[Array, "n r"]
+Masters = Int[np.ndarray, " m"]
 
 
-def _guides(inputs: Inputs, masters: Any, order: int) -> Float[Array, "n g"]:
+def _guides(inputs: Inputs, masters: Masters, order: int) -> Float[Array, "n g"]:
     """The masters, the slaves' static response to the load, and the undamped SSM's vectors."""
     system, basis = inputs
     linear = Linearisation(system, basis, masters, False)
-    rows = [linear.shapes[:, masters].T]
+    rows = [basis.shapes[:, masters].T]
     if system.load is not None:
-        stiffness = linear.diagonals[0]
-        inverses = linear.is_slave / jnp.where(stiffness > 0, stiffness, jnp.inf)
-        load = system.load[None].astype(linear.eigenvalues.dtype)
-        rows.append(linear.respond(0 * load[:, 0], inverses[None], load, load).real)
-    vectors = expand_traced(system, basis, masters, order, damped=False)[1].real
+        stiffness = linear.modes.stiffness
+        inverses = linear.modes.is_slave / jnp.where(stiffness > 0, stiffness, jnp.inf)
+        load = system.load[None].astype(linear.modes.eigenvalues.dtype)
+        rows.append(linear.respond(Demand(0 * load[:, 0], inverses[None], load, 0 * load)).real)
+    vectors = expand_traced(system, basis, masters, order, damped=False).vectors.real
     degrees = monomials.solved_powers(len(masters), order).sum(axis=1)
     # A vector of rounding noise may have a derivative of any size.
     sizes = detach(abs(vectors).max(axis=1))
@@ -56,18 +55,22 @@ def _mixtures(system: System, guides: Float[Array, "n g"], vectors: Vectors) -> 
 
 
 @kernel
-def _changes(inputs: Inputs, tangents: Any, vectors: Vectors, masters: Any, order: int) -> Vectors:
+def _changes(
+    inputs: Inputs, tangents: Inputs, vectors: Vectors, masters: Masters, order: int
+) -> Vectors:
     guides, changes = eqx.filter_jvp(lambda x: _guides(x, masters, order), (inputs,), (tangents,))
     return changes @ _mixtures(inputs[0], guides, vectors)
 
 
 @eqx.filter_custom_jvp
-def _tied(inputs: Inputs, vectors: Vectors, *, masters: Any, order: int) -> Array:
+def _tied(inputs: Inputs, vectors: Vectors, *, masters: tuple[int, ...], order: int) -> Array:
     return vectors
 
 
 @_tied.def_jvp
-def _tied_jvp(primals: tuple, tangents: tuple, *, masters: Any, order: int) -> tuple[Array, Array]:
+def _tied_jvp(
+    primals: tuple, tangents: tuple, *, masters: tuple[int, ...], order: int
+) -> tuple[Array, Array]:
     inputs, vectors = primals
     return vectors, _changes(inputs, tangents[0], vectors, np.array(masters, np.int32), order)
 

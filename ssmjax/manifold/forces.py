@@ -5,8 +5,8 @@ serves every monomial of every order. Any other force is expanded by Taylor mode
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,52 +16,38 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.forces import Force, directional_derivative
 from ssmjax.manifold import monomials
-from ssmjax.manifold.monomials import Terms
+from ssmjax.manifold.monomials import Degree, Terms
 from ssmjax.manifold.series import compose
-from ssmjax.numerics import epsilon, is_eager, is_traced, kernel, probe
+from ssmjax.numerics import epsilon, kernel, on_device, probe, small_kernel
 
-Rows = Float[np.ndarray, "monomials n"]
-
-
-def _chunk(size: int) -> int:
-    """How many derivatives one call takes. It is fixed, so that there is one program."""
-    return int(np.clip(2**15 // size, 1, 64))
+Series = Float[Array, "monomials n"]
+Rows = Float[Array, "rows n"]
+# Second derivatives are taken in chunks of about this many numbers, which bounds their memory.
+_CHUNK_ENTRIES = 2**15
 
 
-def _second(force: Force, pair: Float[Array, "2 2 n"]) -> Float[Array, " n"]:
-    def at_rest(function: Callable[[Array], Array], directions: Array) -> Array:
-        return directional_derivative(function, jnp.zeros_like(directions[0]), *directions)
-
-    if force.uses_velocity:
-        return at_rest(lambda state: force(*state), pair)
-    return force.derivative(at_rest, pair[:, 0])
-
-
-@kernel
-def _seconds(force: Force, pairs: Float[Array, "pairs 2 2 n"]) -> Float[Array, "pairs n"]:
-    return jax.lax.map(functools.partial(_second, force), pairs)
-
-
-@kernel
-def _seconds_traced(force: Force, directions: Array, pairs: Int[Array, "chunks chunk 2"]) -> Array:
-    chunk = jax.vmap(lambda pair: _second(force, directions[pair]))
-    if len(pairs) == 1:
-        return chunk(pairs[0])
-    return jnp.concatenate(jax.lax.map(jax.checkpoint(chunk), pairs))
-
-
+@small_kernel
 def second_derivatives(
-    force: Force, directions: Float[Any, "d 2 n"], pairs: Int[np.ndarray, "pairs 2"]
-) -> Float[Any, "pairs n"]:
+    force: Force, directions: Float[Array, "d 2 n"], pairs: Int[np.ndarray, "pairs 2"]
+) -> Float[Array, "pairs n"]:
     """The force's second derivative at rest, along pairs of directions `(q, v)`."""
-    size = directions.shape[-1]
-    if is_traced((force, directions)) or not is_eager():
-        chunks = -(-len(pairs) // max(1, 2**15 // size))
-        padded: Any = np.resize(pairs, (chunks, -(-len(pairs) // chunks), 2))
-        return _seconds_traced(force, directions, padded)[: len(pairs)]
-    step, directions = _chunk(size), np.asarray(directions)
-    chunks_of_pairs = np.resize(pairs, (-(-len(pairs) // step), step, 2))
-    return np.vstack([_seconds(force, directions[x]) for x in chunks_of_pairs])[: len(pairs)]
+
+    def at_rest(function: Callable[[Array], Array], along: Array) -> Array:
+        return directional_derivative(function, jnp.zeros_like(along[0]), *along)
+
+    @jax.vmap
+    def chunk(pair: Int[Array, "2"]) -> Float[Array, " n"]:
+        if force.uses_velocity:
+            return at_rest(lambda state: force(*state), directions[pair])
+        return force.derivative(at_rest, directions[pair, 0])
+
+    count = -(-len(pairs) // max(1, _CHUNK_ENTRIES // directions.shape[-1]))
+    if count == 1:
+        return chunk(jnp.asarray(pairs))
+    padded = jnp.pad(pairs, ((0, -len(pairs) % count), (0, 0))).reshape(count, -1, 2)
+    return jax.lax.map(jax.checkpoint(chunk), padded).reshape(-1, directions.shape[-1])[
+        : len(pairs)
+    ]
 
 
 def _term(
@@ -77,61 +63,41 @@ def _term(
     return force.derivative(weighted, directions)
 
 
-def _term_unless_padding(force: Force, directions: Array, weights: Array) -> Float[Array, " n"]:
-    term = functools.partial(_term, force, directions, weights)
-    return jax.lax.cond(weights.any(), term, lambda: jnp.zeros_like(directions[0]))
-
-
-@kernel
-def _terms(
-    force: Force, directions: Float[Any, "terms 3 n"], weights: Float[Any, "terms 2"]
-) -> Float[Array, "terms n"]:
-    return jax.lax.map(lambda term: _term_unless_padding(force, *term), (directions, weights))
-
-
-def _identified_term(force: Any, shapes: Rows, factors: np.ndarray, weight: float) -> np.ndarray:
-    distinct, places = np.unique(factors[factors > 0], return_inverse=True)
-    everywhere = scipy.sparse.eye_array(shapes.shape[1], format="csr")
-    tensor = np.asarray(force.coefficients(shapes[distinct].T, everywhere, len(places)))
-    return weight * np.prod(range(1, len(places) + 1)) * tensor[:, *places]
-
-
-def cubic_on_host(force: Force, shapes: Rows, terms: Terms, count: int, dtype: Any) -> Rows:
-    """The sum of the terms in each of `count` rows. Without damping most of them are zero."""
-    moving: Any = shapes.any(axis=1)
-    moving[0] = True
-    rows, factors, weights = (part[moving[terms.factors].all(axis=1)] for part in terms)
-    total = np.zeros((count, shapes.shape[1]))
-    if not force.is_traceable:
-        for row, chosen, weight in zip(rows, factors, weights.sum(axis=1), strict=True):
-            total[row] += _identified_term(force, shapes, chosen, weight)
-        return total
-    step = _chunk(shapes.shape[1])
-    factors, weights = (np.pad(x, ((0, -len(rows) % step), (0, 0))) for x in (factors, weights))
-    for start in range(0, len(rows), step):
-        chunk = slice(start, start + step)
-        found = _terms(force, shapes[factors[chunk]].astype(dtype), weights[chunk].astype(dtype))
-        for row, term in zip(rows[chunk], np.asarray(found), strict=False):
-            total[row] += term
-    return total
-
-
-def cubic_traced(
-    force: Force, shapes: Float[Array, "monomials n"], terms: Terms, count: int
-) -> Float[Array, "rows n"]:
+@small_kernel
+def _by_terms(force: Force, shapes: Series, terms: Terms, count: int) -> Rows:
     @jax.checkpoint
-    def add(total: Array, term: Terms) -> tuple[Array, None]:
-        found = _term_unless_padding(force, shapes[term.factors], term.weights)
-        return total.at[term.rows].add(found), None
+    def add(total: Rows, term: Terms) -> tuple[Rows, None]:
+        found = functools.partial(_term, force, shapes[term.factors], jnp.asarray(term.weights))
+        found_unless_padding = jax.lax.cond(
+            term.weights.any(), found, lambda: jnp.zeros_like(shapes[0])
+        )
+        return total.at[term.rows].add(found_unless_padding), None
 
     return jax.lax.scan(add, jnp.zeros((count, shapes.shape[1]), shapes.dtype), terms)[0]
 
 
+def _by_identification(force: Force, series: Series, terms: Terms, count: int) -> Rows:
+    """The same sum for a force that JAX cannot call, with none of its values wasted on zeros."""
+    shapes = np.asarray(series)
+    total = np.zeros((count, shapes.shape[1]), shapes.dtype)
+    everywhere = scipy.sparse.eye_array(shapes.shape[1], format="csr")
+    for row, factors, weights in zip(*terms, strict=True):
+        distinct, places = np.unique(factors[factors > 0], return_inverse=True)
+        if weights.any() and shapes[distinct].any(axis=1).all():
+            tensor = np.asarray(force.coefficients(shapes[distinct].T, everywhere, len(places)))
+            total[row] += weights.sum() * math.factorial(len(places)) * tensor[:, *places]
+    return on_device(total)
+
+
 @kernel
-def by_taylor_mode(
-    force: Force, state: Float[Array, "2 monomials n"], variables: int, order: int
-) -> tuple[Float[Array, "monomials n"], Bool[Array, " monomials"]]:
-    """The force's whole series, and which of its terms are the same on either side of rest."""
+def _by_taylor_mode(
+    force: Force,
+    motion: tuple[Series, Series],
+    rows: Int[np.ndarray, " rows"],
+    variables: int,
+    order: int,
+) -> tuple[Rows, Bool[Array, ""]]:
+    state = jnp.stack(motion)[:, : monomials.count_below(variables, order + 1)]
     size, tiny = state.shape[2], epsilon(state) ** 2
     aside = jnp.stack([probe(size, state.dtype, seed) for seed in range(2)])
 
@@ -145,13 +111,23 @@ def by_taylor_mode(
         # A smooth force's difference shrinks with the distance. A jump's does not.
         near, far = (jnp.abs(sides[k] - sides[k + 1]).max(axis=1) for k in (0, 2))
         smooth &= near <= 0.5 * far + epsilon(state) ** 0.5 * jnp.abs(series).max(axis=1)
-    return series, smooth
+    return series[rows], smooth[rows].all()
 
 
-def smooth_on_host(
-    force: Force, state: Float[np.ndarray, "2 monomials n"], variables: int, order: int, dtype: Any
-) -> tuple[Rows, np.ndarray]:
-    missing = monomials.count_below(variables, order + 1) - state.shape[1]
-    padded: Any = np.pad(state, ((0, 0), (0, missing), (0, 0))).astype(dtype)
-    series, smooth = by_taylor_mode(force, padded, variables, order)
-    return np.asarray(series, float), np.asarray(smooth)
+def has_terms(force: Force) -> bool:
+    """Whether it is cubic. A force that JAX cannot call is taken to be."""
+    return force.is_cubic or not force.is_traceable
+
+
+def terms_of_degree(
+    force: Force, motion: tuple[Series, Series], degree: Degree, order: int
+) -> tuple[Rows, bool | Bool[Array, ""]]:
+    """The force's terms of one degree up to `order`, and whether they exist.
+
+    `motion` holds the series of the displacement and of the velocity, in the lower degrees. A term
+    exists if it is the same on either side of rest.
+    """
+    if degree.terms is None:
+        return _by_taylor_mode(force, motion, degree.rows, degree.powers.shape[1], order)
+    summed = _by_terms if force.is_traceable else _by_identification
+    return summed(force, motion[0], degree.terms, len(degree.rows)), True

@@ -8,7 +8,8 @@ the linear equations are diagonal, and `(Re z, Im z)`, in which the force is rea
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -67,6 +68,20 @@ def products(variables: int, *degrees: int) -> tuple[Int[np.ndarray, "terms fact
     return choices + firsts, powers
 
 
+class Terms(NamedTuple):
+    """A cubic force at one degree, as a sum of its second and third derivatives at rest.
+
+    Attributes:
+        rows: The monomial that each term adds to, counted within the degree.
+        factors: The monomials whose coefficients are the directions. A pair's third is 0.
+        weights: Those of the second and of the third derivative.
+    """
+
+    rows: Int[np.ndarray, " terms"]
+    factors: Int[np.ndarray, "terms 3"]
+    weights: Float[np.ndarray, "terms 2"]
+
+
 class Degree(NamedTuple):
     """The tables for one degree. A row of zeros adds nothing, so they can be padded.
 
@@ -77,13 +92,15 @@ class Degree(NamedTuple):
             the real part.
         drift: The terms of `sum of dW/dx_j x_j'` in which neither factor is linear. Each is the
             row that it adds to, the monomials of `W` and of `x_j'`, `j`, and the power of `x_j`.
+        terms: Those of the force, if it is cubic.
     """
 
-    rows: Int[Any, " rows"]
-    powers: Int[Any, "solved variables"]
-    to_complex: Complex[Any, "solved rows"]
-    to_real: Complex[Any, "rows solved"]
-    drift: Int[Any, "terms 5"]
+    rows: Int[np.ndarray, " rows"]
+    powers: Int[np.ndarray, "solved variables"]
+    to_complex: Complex[np.ndarray, "solved rows"]
+    to_real: Complex[np.ndarray, "rows solved"]
+    drift: Int[np.ndarray, "terms 5"]
+    terms: Terms | None = None
 
 
 def _changes(real: Powers, complex_: Powers, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -124,20 +141,6 @@ def degree_tables(variables: int, degree: int) -> Degree:
     return Degree(index(real), solved, *_changes(real, solved, degree), np.vstack(drift))
 
 
-class Terms(NamedTuple):
-    """A cubic force at one degree, as a sum of its second and third derivatives at rest.
-
-    Attributes:
-        rows: The monomial that each term adds to, counted within the degree.
-        factors: The monomials whose coefficients are the directions. A pair's third is 0.
-        weights: Those of the second and of the third derivative.
-    """
-
-    rows: Int[Any, " terms"]
-    factors: Int[Any, "terms 3"]
-    weights: Float[Any, "terms 2"]
-
-
 @functools.lru_cache(maxsize=32)
 def cubic_terms(variables: int, degree: int) -> Terms:
     parts = []
@@ -152,11 +155,27 @@ def cubic_terms(variables: int, degree: int) -> Terms:
     return Terms(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def stacked(tables: list[Any]) -> Any:
-    """Several degrees' tables, padded to one shape and stacked for `lax.scan`."""
+def _without_odd(terms: Terms, variables: int, degree: int) -> Terms:
+    """An undamped manifold is even in the velocities, so the other monomials have no vectors."""
+    odd = up_to(variables, degree)[:, variables // 2 :].sum(axis=1) % 2 == 1
+    return Terms(*(part[~odd[terms.factors].any(axis=1)] for part in terms))
+
+
+def tables(
+    variables: int, degrees: Iterable[int], dtype: np.dtype, cubic: bool, damped: bool
+) -> Degree:
+    """The tables of these degrees, padded to one shape and stacked to share a program."""
+
+    def one(degree: int) -> Degree:
+        terms = cubic_terms(variables, degree) if cubic else None
+        if terms is not None and not damped:
+            terms = _without_odd(terms, variables, degree)
+        return degree_tables(variables, degree)._replace(terms=terms)
 
     def stack(*arrays: np.ndarray) -> np.ndarray:
         shape = np.max([array.shape for array in arrays], axis=0)
-        return np.stack([np.pad(a, np.outer(shape - a.shape, [0, 1])) for a in arrays])
+        kinds = {"i": np.dtype(np.int32), "f": dtype, "c": np.result_type(dtype, np.complex64)}
+        padded = [np.pad(a, np.outer(shape - a.shape, [0, 1])) for a in arrays]
+        return np.stack(padded, dtype=kinds[arrays[0].dtype.kind])
 
-    return jax.tree.map(stack, *tables)
+    return jax.tree.map(stack, *map(one, degrees))

@@ -1,18 +1,20 @@
 """The spectral submanifold to any order, in complex normal form."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
 from ssmjax.errors import InputError, ResonanceError, warn
 from ssmjax.fem import limit_of
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import (
+    Coefficients,
     Expansion,
     above_rounding,
     expand_traced,
@@ -31,20 +33,23 @@ from ssmjax.modal import (
 )
 from ssmjax.numerics import (
     FLOAT64_REMEDY,
+    AnyArray,
+    IndicesLike,
+    brief_kernel,
     detach,
     epsilon,
-    host_or_kernel,
     is_eager,
     is_traced,
     kernel,
-    namespace,
     nan_unless,
     on_device,
     probe,
+    to_host,
     whole_number,
 )
 from ssmjax.system import System, require_system
 
+Masters = Int[np.ndarray, " m"]
 # A driven slave that is detuned by less than this is warned of.
 _NEARLY_SINGULAR = 1e-3
 
@@ -66,7 +71,7 @@ class NormalForm(Spanning):
     _vectors: Complex[Array, "solved n"] = eqx.field(repr=False)
     _dynamics: Complex[Array, "solved variables"] = eqx.field(repr=False)
 
-    def _checked(self, powers: Any, master: Any) -> tuple[np.ndarray, int]:
+    def _checked(self, powers: Sequence[int], master: int | str) -> tuple[np.ndarray, int]:
         count, given = len(self.masters), np.asarray(powers)
         if given.shape != (2 * count,) or given.dtype.kind not in "iu" or given.min() < 0:
             raise InputError(
@@ -87,35 +92,34 @@ class NormalForm(Spanning):
             )
         return given.astype(np.int32), int(master)
 
-    def coefficient(self, powers: Any, master: int = 0) -> Complex[Array, ""]:
+    def coefficient(self, powers: Sequence[int], master: int = 0) -> Complex[Array, ""]:
         """The coefficient of a monomial in `z'`, for the master at that place in `.masters`.
 
         `powers` lists the power of each `z` and then of each `conj(z)`. A term that is not near a
         resonance is zero.
         """
-        powers, master = self._checked(powers, master)
+        given, master = self._checked(powers, master)
         count = len(self.masters)
         numbers = monomials.index(monomials.solved_powers(count, self.order))
         # The equation of `conj(z)` holds the conjugates of the terms that were not solved for.
         own, mirrored = np.zeros((2, len(numbers), 2 * count), bool)
-        own[numbers == monomials.index(powers), master] = True
+        own[numbers == monomials.index(given), master] = True
         if not own.any():
-            mirrored[numbers == monomials.index(monomials.conjugate(powers)), count + master] = True
-        linear = (np.arange(count) == master) & (powers.sum() == powers[master] == 1)
+            mirrored[numbers == monomials.index(monomials.conjugate(given)), count + master] = True
+        linear = (np.arange(count) == master) & (given.sum() == given[master] == 1)
         return _picked(self.eigenvalues, self._dynamics, linear, own, mirrored)
 
-    def embed(self, z: Any) -> Float[Array, "*points n"]:
+    def embed(self, z: ArrayLike) -> Float[Array, "*points n"]:
         """The displacement `q` at `z`, whose last axis has one complex number for each master.
 
         With one master, `z` may also be a number or a flat array of points.
         """
-        count, xp = len(self.masters), jnp if is_traced(z) else np
+        count = len(self.masters)
         try:
-            z = xp.asarray(z, self._vectors.dtype)
+            z = on_device(z, self._vectors.dtype)
         except (TypeError, ValueError) as error:
             raise InputError(f"z must hold complex numbers: {error}") from error
-        z = z[..., None] if count == 1 and z.shape[-1:] != (1,) else z
-        if z.shape[-1:] != (count,):
+        if count > 1 and z.shape[-1:] != (count,):
             raise InputError(
                 f"z has shape {z.shape}. Its last axis needs {count} complex numbers, one for each "
                 "master, without their conjugates."
@@ -124,31 +128,35 @@ class NormalForm(Spanning):
 
     def _spanning(self) -> tuple[Complex[Array, "n r"], Subspace]:
         parts = self._vectors, self.eigenvalues
-        vectors, eigenvalues = map(np.asarray, parts) if is_eager(parts) else parts
+        vectors, eigenvalues = to_host(parts) if is_eager() else parts
         present = above_rounding(vectors, monomials.solved_powers(len(self.masters), self.order))
         follow = functools.partial(following, self.masters, self.order)
         masters = Subspace(self.masters, self.shapes, on_device(abs(eigenvalues)), follow)
         return (vectors * present[:, None]).T, masters
 
 
-@host_or_kernel
-def _picked(eigenvalues: Array, dynamics: Array, linear: Any, own: Any, mirrored: Any) -> Array:
-    xp = namespace(eigenvalues, dynamics)
-    terms = xp.where(own, dynamics, 0) + xp.where(mirrored, dynamics.conj(), 0)
-    return xp.asarray(xp.where(linear, eigenvalues, 0).sum() + terms.sum())
+@brief_kernel
+def _picked(
+    eigenvalues: Array, dynamics: Array, linear: AnyArray, own: AnyArray, mirrored: AnyArray
+) -> Array:
+    terms = jnp.where(own, dynamics, 0) + jnp.where(mirrored, dynamics.conj(), 0)
+    return jnp.where(linear, eigenvalues, 0).sum() + terms.sum()
 
 
-@host_or_kernel
-def _embedded(shapes: Array, vectors: Array, z: Any, order: int) -> Array:
-    xp, powers = namespace(shapes, vectors, z), monomials.solved_powers(z.shape[-1], order)
-    both = xp.concatenate([z, z.conj()], axis=-1)
-    ladder = xp.stack([both**power for power in range(order + 1)], axis=-1)
+@brief_kernel
+def _embedded(shapes: Array, vectors: Array, z: Array, order: int) -> Array:
+    z = z if z.shape[-1:] == shapes.shape[1:] else z[..., None]
+    powers = monomials.solved_powers(z.shape[-1], order)
+    both = jnp.concatenate([z, z.conj()], axis=-1)
+    ladder = jnp.stack([both**power for power in range(order + 1)], axis=-1)
     terms = ladder[..., np.arange(both.shape[-1]), powers].prod(axis=-1)
     weights = monomials.multiplicity(powers).astype(shapes.dtype)[:, None]
     return 2 * z.real @ shapes.T + (terms @ (weights * vectors)).real
 
 
-def _is_real_drive(expansion: Expansion, rerun: Expansion, order: int) -> np.ndarray:
+def _is_real_drive(
+    expansion: Expansion, rerun: Expansion, order: int
+) -> Bool[AnyArray, "solved k"]:
     """Whether each drive survives an error in the masters' shapes of the size of rounding."""
     drive = expansion.solution(order).drive
     return drive > np.abs(rerun.solution(order).drive - drive)
@@ -161,8 +169,10 @@ def _perturbed(basis: ModalBasis, masters: tuple[int, ...]) -> ModalBasis:
     return eqx.tree_at(lambda b: b.shapes, basis, shapes)
 
 
-def _on_host(system: System, basis: ModalBasis, masters: tuple[int, ...], order: int) -> tuple:
-    """The eigenvalues, vectors and dynamics, with every failure explained."""
+def _explained(
+    system: System, basis: ModalBasis, masters: tuple[int, ...], order: int
+) -> Coefficients:
+    """The series of known values, with every failure explained."""
     require_proportional(system, basis, masters)
     expansion, rerun = Expansion(system, basis, masters, True, order), None
     vectors, dynamics = [np.zeros((0, system.size))], [np.zeros((0, 2 * len(masters)))]
@@ -184,8 +194,8 @@ def _on_host(system: System, basis: ModalBasis, masters: tuple[int, ...], order:
                 tuple(guilty),
             )
         near = causes | near
-        vectors.append(found.vectors)
-        dynamics.append(found.dynamics)
+        vectors.append(np.asarray(found.vectors))
+        dynamics.append(np.asarray(found.dynamics))
     if near:
         warn(
             f"The masters are within {_NEARLY_SINGULAR:.1%} of a resonance: "
@@ -193,35 +203,32 @@ def _on_host(system: System, basis: ModalBasis, masters: tuple[int, ...], order:
             f"Add {sorted(map(int, near))} to the masters."
         )
     dtype = np.result_type(system.mass.dtype, np.complex64)
-    with np.errstate(over="ignore"):
-        parts = [
-            x.astype(dtype) for x in (expansion.eigenvalues, *map(np.vstack, (vectors, dynamics)))
-        ]
+    parts = expansion.eigenvalues, np.vstack(vectors, dtype=dtype), np.vstack(dynamics, dtype=dtype)
     if not all(np.isfinite(part).all() for part in parts):
         single = f" {FLOAT64_REMEDY}" if dtype == np.complex64 else ""
         raise InputError(
             f"The coefficients of order {order} overflow. Lower it, or rescale the units.{single}"
         )
-    return jax.device_put(tuple(parts))
+    return Coefficients(*jax.device_put(parts))
 
 
 @kernel
-def _traced(system: System, basis: ModalBasis, masters: Any, order: int) -> tuple:
+def _traced(system: System, basis: ModalBasis, masters: Masters, order: int) -> Coefficients:
     eigenvalues, *parts = expand_traced(system, basis, masters, order)
     valid = is_proportional(system, basis)
-    return eigenvalues, *(nan_unless(valid, part) for part in parts)
+    return Coefficients(eigenvalues, *(nan_unless(valid, part) for part in parts))
 
 
 @kernel
-def _changes(primals: Any, tangents: Any, masters: Any, order: int) -> tuple:
+def _changes(primals: PyTree, tangents: PyTree, masters: Masters, order: int) -> Coefficients:
     """The checkpoint puts all the work off until a derivative is really used."""
     moving, fixed = eqx.partition(
         primals, jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
     )
 
     @jax.checkpoint
-    def along(moving: Any, tangents: Any) -> tuple:
-        def parts(moving: Any) -> tuple:
+    def along(moving: PyTree, tangents: PyTree) -> Coefficients:
+        def parts(moving: PyTree) -> Coefficients:
             system, basis = eqx.combine(moving, fixed)
             return _traced(system, basis, masters, order)
 
@@ -231,25 +238,29 @@ def _changes(primals: Any, tangents: Any, masters: Any, order: int) -> tuple:
 
 
 @eqx.filter_custom_jvp
-def _tied(inputs: tuple[System, ModalBasis], *, parts: tuple, masters: Any, order: int) -> tuple:
-    """Values from the host, with the derivatives of the traced expansion."""
+def _tied(
+    inputs: tuple[System, ModalBasis], *, parts: Coefficients, masters: Masters, order: int
+) -> Coefficients:
+    """Known values, with the derivatives of the traced expansion."""
     return parts
 
 
 @_tied.def_jvp
-def _tied_jvp(primals: tuple, tangents: tuple, *, parts: tuple, masters: Any, order: int) -> tuple:
+def _tied_jvp(
+    primals: tuple, tangents: tuple, *, parts: Coefficients, masters: Masters, order: int
+) -> tuple:
     values = _tied(*primals, parts=parts, masters=masters, order=order)
     return values, _changes(primals[0], tangents[0], masters, order)
 
 
-@host_or_kernel
-def _columns(shapes: Array, masters: Any) -> Array:
+@brief_kernel
+def _columns(shapes: Array, masters: Masters) -> Array:
     return shapes[:, masters]
 
 
 def normal_form(
     system: System,
-    masters: Any,
+    masters: IndicesLike,
     order: int = 5,
     *,
     basis: ModalBasis | None = None,
@@ -292,7 +303,7 @@ def normal_form(
             basis = lowest_modes(system, masters, reach)
     basis = guard_split_groups(basis, masters)
     if eager:
-        parts = _on_host(*detach((system, basis)), masters, order)
+        parts = _explained(*detach((system, basis)), masters, order)
         if is_traced((system, basis)):
             parts = _tied((system, basis), parts=parts, masters=columns, order=order)
     else:

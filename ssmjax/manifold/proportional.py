@@ -1,39 +1,48 @@
 """An SSM needs damping that is diagonal in the modes."""
 
-from typing import Any
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.errors import InputError, warn
 from ssmjax.modal import ModalBasis
-from ssmjax.numerics import concrete, detach, epsilon, namespace
+from ssmjax.numerics import brief_kernel, concrete, detach, epsilon
 from ssmjax.system import System
 
 
-def damping_coupling(damping: Float[Any, "k k"]) -> tuple[Bool[Any, ""], Any, Int[Any, "2"]]:
-    """Whether the largest `|c_ij| / sqrt(c_ii c_jj)` is more than rounding, its size and place."""
-    xp, own, eps = namespace(damping), abs(damping.diagonal()), epsilon(damping)
+class Coupling(NamedTuple):
+    """The largest `|c_ij| / sqrt(c_ii c_jj)`, its place, and whether it is more than rounding."""
+
+    size: Float[Array, ""]
+    pair: Int[Array, "2"]
+    is_real: Bool[Array, ""]
+
+
+@brief_kernel
+def damping_coupling(damping: Float[Array, "k k"]) -> Coupling:
+    own, eps = abs(damping.diagonal()), epsilon(damping)
     # The floor keeps rounding noise on undamped modes from counting as coupling.
-    scale = xp.sqrt(own + 1e6 * eps * own.max() * (own < 1e3 * eps * own.max()))
-    inverse = 1 / xp.where(scale > 0, scale, 1)
-    ratios = abs(damping - xp.diag(damping.diagonal())) * xp.outer(inverse, inverse)
-    row = xp.argmax(ratios.max(axis=1))
+    scale = jnp.sqrt(own + 1e6 * eps * own.max() * (own < 1e3 * eps * own.max()))
+    inverse = 1 / jnp.where(scale > 0, scale, 1)
+    ratios = abs(damping - jnp.diag(damping.diagonal())) * jnp.outer(inverse, inverse)
+    row = jnp.argmax(ratios.max(axis=1))
     size = ratios[row].max()
     # Less than this is put down to rounding, in a file or in the mode shapes.
-    return size > max(1e-4, 1e4 * eps), size, xp.stack([row, xp.argmax(ratios[row])])
+    return Coupling(size, jnp.stack([row, jnp.argmax(ratios[row])]), size > max(1e-4, 1e4 * eps))
 
 
-def is_proportional(system: System, basis: ModalBasis) -> Any:
-    return system.nearly_proportional or ~damping_coupling(detach(basis.modal_damping))[0]
+def is_proportional(system: System, basis: ModalBasis) -> bool | Bool[Array, ""]:
+    if system.nearly_proportional or system.C.is_proportional:
+        return True
+    return ~damping_coupling(detach(basis.modal_damping)).is_real
 
 
 def refuse_coupling(basis: ModalBasis, remedy: str) -> None:
-    damping = concrete(basis.modal_damping)
-    if damping is None:
-        return
-    coupled, size, pair = damping_coupling(damping)
-    if coupled:
+    """Raise if the damping is known to couple two modes."""
+    size, pair, is_real = map(concrete, damping_coupling(detach(basis.modal_damping)))
+    if pair is not None and is_real:
         first, second = (basis.labels[column] for column in pair)
         raise InputError(
             f"The SSM needs proportional damping, but this damping couples mode indices {first} "
@@ -60,7 +69,7 @@ def warn_of_dropped_coupling(basis: ModalBasis, masters: tuple[int, ...]) -> Non
 def require_proportional(system: System, basis: ModalBasis, masters: tuple[int, ...]) -> None:
     if system.nearly_proportional:
         warn_of_dropped_coupling(basis, masters)
-    else:
+    elif not system.C.is_proportional:
         refuse_coupling(
             basis,
             "Take the normal form of the system without its damping; `project` on that keeps any "

@@ -6,29 +6,33 @@ the rest of the sum.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ssmjax.errors import InputError, warn
-from ssmjax.manifold.coupling import quadratic_forces
-from ssmjax.manifold.invariance import closed_form, in_time_unit, solve_blocks
+from ssmjax.manifold.coupling import Quadratic, pairs_within, quadratic_forces
+from ssmjax.manifold.invariance import closed_form, in_time_unit, linear_part, solve_blocks
 from ssmjax.modal import ModalBasis, beside_modes, make_basis, with_ritz
 from ssmjax.numerics import (
     CONVERGED,
     Krylov,
     Pencil,
     Ritz,
+    ScalarLike,
     Spectrum,
+    brief_kernel,
     detach,
     diagonalisation,
     doubles,
-    host_or_kernel,
     is_eager,
     is_traced,
     kernel,
+    nan_unless,
+    real_scalar,
     with_pencil,
 )
 from ssmjax.system import System
@@ -39,10 +43,12 @@ _TOTAL_SETTLED, _SHARE_SETTLED = 1e-6, 1e-7
 # At the limit on vectors, shares that still move by more than this are warned of.
 _SHARE_DOUBTFUL = 1e-2
 _MOST_VECTORS = 768
+# Curvatures are estimated for multiples of this many slaves, so that the steps share a program.
+_SLAVES = 256
 
 
 class _Problem(NamedTuple):
-    """What the host needs to follow the curvature."""
+    """The known modes, and the masters' quadratic forces, which are the terms of `R_k`."""
 
     shapes: Float[np.ndarray, "n k"]
     eigenvalues: Float[np.ndarray, " k"]
@@ -53,22 +59,34 @@ class _Problem(NamedTuple):
     time_scale: Float[np.ndarray, ""]
 
 
-def _estimate(problem: _Problem, space: Krylov, pairs: Ritz) -> Float[np.ndarray, " slaves"]:
-    """The curvature along the other known modes and then the Ritz vectors, by Lemma 2.
+class _Slaves(NamedTuple):
+    """The other known modes and then the Ritz vectors. Padding has no load."""
 
-    It only steers the refinement. In NumPy it can run in a callback, and is not compiled anew for
-    each size.
-    """
+    loads: Float[np.ndarray, "slaves terms"]
+    stiffness: Float[np.ndarray, " slaves"]
+    damping: Float[np.ndarray, " slaves"]
+
+
+@brief_kernel
+def _problem(
+    known: ModalBasis,
+    masters: np.ndarray,
+    quadratic: Quadratic,
+    terms: np.ndarray,
+    time_scale: Array,
+) -> _Problem:
+    diagonals = known.modal_stiffness.diagonal(), known.modal_damping.diagonal()
+    forces = quadratic.seconds[: len(terms)].T / 2
+    return _Problem._make((known.shapes, *diagonals, masters, forces, terms, time_scale))
+
+
+def _slaves(problem: _Problem, space: Krylov, pairs: Ritz, count: int) -> _Slaves:
+    """The slaves at this step, padded to `count`."""
     from scipy.optimize import lsq_linear
 
-    masters, count = problem.masters, len(problem.masters)
-    others = np.delete(np.arange(len(problem.eigenvalues)), masters)
-    loads = np.vstack([
-        (problem.shapes.T @ problem.forces)[others],
-        pairs.vectors.T @ (space.vectors[: space.size] @ problem.forces),
-    ])  # fmt: skip
-    forms = np.zeros((len(loads), 2 * count, 2 * count))
-    forms[:, *problem.terms.T] = forms[:, *problem.terms.T[::-1]] = loads
+    others = np.delete(np.arange(len(problem.eigenvalues)), problem.masters)
+    on_ritz = pairs.vectors.T @ (space.vectors[: space.size] @ problem.forces)
+    loads = np.vstack([(problem.shapes.T @ problem.forces)[others], on_ritz])
 
     # This law holds Rayleigh damping and one modal ratio exactly.
     unit = max(problem.eigenvalues.max(), space.pencil.shift)
@@ -80,14 +98,21 @@ def _estimate(problem: _Problem, space: Krylov, pairs: Ritz) -> Float[np.ndarray
     damping = np.append(problem.damping[others], wanted @ law)
     stiffness = np.append(problem.eigenvalues[others], pairs.eigenvalues)
     stiffness = stiffness * (1 + 1e-9) + space.pencil.shift  # Keeps a resonance finite.
+    spare = (0, count - len(loads))
+    return _Slaves(np.pad(loads, (spare, (0, 0))), np.pad(stiffness, spare), np.pad(damping, spare))
 
-    linear = np.eye(2 * count, k=count)
-    linear[count:] = -np.hstack(
-        [np.diag(x[masters]) for x in (problem.eigenvalues, problem.damping)]
-    )
-    resonant = np.zeros((len(forms), count, count), bool)
-    heights = solve_blocks(linear, stiffness, damping, -forms, resonant)
-    return closed_form(*in_time_unit(heights, linear, problem.time_scale))
+
+@brief_kernel
+def _estimate(problem: _Problem, slaves: _Slaves) -> Float[Array, " slaves"]:
+    """The curvature along each slave, by equation (16) and Lemma 2. It steers the refinement."""
+    count, terms = len(problem.masters), problem.terms.T
+    forms = jnp.zeros((len(slaves.loads), 2 * count, 2 * count))
+    forms = forms.at[:, *terms].set(slaves.loads).at[:, *terms[::-1]].set(slaves.loads)
+    own = (jnp.diag(part[problem.masters]) for part in (problem.eigenvalues, problem.damping))
+    linear, (_, stiffness, damping) = linear_part(*own), map(jnp.asarray, slaves)
+    idle = jnp.tile(~forms.any(axis=(1, 2), keepdims=True), (1, count, count))
+    heights = solve_blocks(linear, stiffness, damping, -forms, idle)
+    return closed_form(*in_time_unit(heights, linear, jnp.asarray(problem.time_scale)))
 
 
 def _movement(
@@ -122,13 +147,21 @@ def _start(pencil: Pencil, problem: _Problem) -> Krylov:
 
 
 def _until_settled(tolerance: float, pencil: Pencil, problem: _Problem) -> Ritz:
+    """Add Lanczos vectors until the curvatures stop moving."""
     space, step = _start(pencil, problem), _step(problem)
     limit = max(_MOST_VECTORS, 6 * step)
-    before = _estimate(problem, space, space.pairs())
+    small = problem._replace(shapes=problem.shapes[:0], forces=problem.forces[:0])
+
+    def curvatures(pairs: Ritz) -> np.ndarray:
+        count = len(problem.eigenvalues) - len(problem.masters) + space.size
+        slaves = _slaves(problem, space, pairs, _SLAVES * (1 + count // _SLAVES))
+        return np.asarray(_estimate(small, slaves))[:count]
+
+    before = curvatures(space.pairs())
     while True:
         space.grow(min(limit, space.size + step * max(1, space.size // (3 * step))))
         pairs = space.pairs()
-        after = _estimate(problem, space, pairs)
+        after = curvatures(pairs)
         total, share = _movement(before, after, pairs, tolerance)
         settled = space.size > step and total <= _TOTAL_SETTLED and share <= _SHARE_SETTLED
         if settled or not space.waiting:
@@ -145,19 +178,37 @@ def _until_settled(tolerance: float, pencil: Pencil, problem: _Problem) -> Ritz:
     return space.ritz()
 
 
-def _of_fixed_size(size: int, pencil: Pencil, problem: _Problem) -> Ritz:
-    """For `jit`, which needs the size first. It is a failure if the total has not settled."""
-    space, random, totals = _start(pencil, problem), np.random.default_rng(0), []
+def _last_steps(size: int, pencil: Pencil, problem: _Problem) -> tuple[Ritz, _Slaves]:
+    """That many Ritz vectors, and the slaves at the last two steps."""
+    space, random, steps = _start(pencil, problem), np.random.default_rng(0), []
+    count = len(problem.eigenvalues) + size
     for target in (max(size - _step(problem), 0), size):
         space.grow(target)
         if space.size < target:  # The forces drive nothing more, so any vectors will do.
             space.include(random.normal(size=(pencil.size, target - space.size)))
             space.grow(target)
-        totals.append(_estimate(problem, space, space.pairs()))
-    moved, _ = _movement(totals[0], totals[1], space.pairs(), 1.0)
-    if space.size < size or not (size == space.room or moved <= 10 * _TOTAL_SETTLED):
-        raise InputError("The total curvature has not settled.")
-    return space.ritz()
+        steps.append(_slaves(problem, space, space.pairs(), count))
+    if space.size < size:
+        raise InputError("The structure has too few vectors with mass.")
+    return space.ritz(), _Slaves(*map(np.stack, zip(*steps, strict=True)))
+
+
+def _of_fixed_size(system: System, problem: _Problem) -> Ritz:
+    """For `jit`, which needs the size first. The vectors are NaN if the total has not settled."""
+    known = len(problem.eigenvalues)
+    size = min(4 * _step(problem), room := system.size - known)
+    column, loads = doubles(2, known + size), doubles(2, known + size, len(problem.terms))
+    like = Ritz(doubles(size), doubles(system.size, size), doubles(size))
+    ritz, steps = with_pencil(
+        functools.partial(_last_steps, size),
+        (like, _Slaves._make((loads, column, column))),
+        system.M,
+        system.K,
+        problem,
+    )
+    before, after = jax.vmap(_estimate, (None, 0))(problem, steps)
+    settled = abs(after.sum() - before.sum()) <= 10 * _TOTAL_SETTLED * abs(after).sum()
+    return jax.tree.map(functools.partial(nan_unless, settled | (size == room)), ritz)
 
 
 @kernel
@@ -184,17 +235,12 @@ def _following(
     return moving.labelled(basis.ritz_labels, basis.converged)
 
 
-@host_or_kernel
-def _diagonals(*matrices: Array) -> list[Array]:
-    return [matrix.diagonal() for matrix in matrices]
-
-
 def refined_basis(
     system: System,
     known: ModalBasis,
     masters: tuple[int, ...],
     tolerance: float = 0.01,
-    time_scale: Any = 1.0,
+    time_scale: ScalarLike = 1.0,
     first_place: int | None = None,
 ) -> ModalBasis:
     """`known`, with Ritz vectors that stand in for all the other slaves of the masters.
@@ -203,18 +249,14 @@ def refined_basis(
     """
     columns, fixed = np.array(known.columns(masters), np.int32), detach(known)
     system.force.require_flat_at_rest("The SSM")
-    forces, terms = quadratic_forces(detach(system.force), fixed.shapes, columns)
-    eigenvalues, damping = _diagonals(fixed.modal_stiffness, fixed.modal_damping)
-    problem = _Problem._make(
-        (fixed.shapes, eigenvalues, damping, columns, forces, terms, time_scale)
-    )
+    quadratic = quadratic_forces(detach(system.force), fixed.shapes, columns)
+    terms, scale = pairs_within(system.force, len(masters)), real_scalar(time_scale, "time_scale")
+    problem = _problem(fixed.labelled((), None), columns, quadratic, terms, scale)
     matrices = system.M, system.K
     if is_eager((matrices, problem)):
         ritz = with_pencil(functools.partial(_until_settled, tolerance), None, *matrices, problem)
     else:
-        size = min(4 * _step(problem), system.size - len(fixed.frequencies))
-        like = Ritz(doubles(size), doubles(system.size, size), doubles(size))
-        ritz = with_pencil(functools.partial(_of_fixed_size, size), like, *matrices, problem)
+        ritz = _of_fixed_size(system, problem)
     basis = with_ritz(detach(system), fixed, ritz, first_place)
     slaves = np.delete(np.arange(len(basis.frequencies), dtype=np.int32), columns)
     if not is_traced((matrices, system.damping, known)):

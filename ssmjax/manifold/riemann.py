@@ -1,18 +1,17 @@
 """The scalar curvature of any embedded manifold, at any point."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.numerics import concrete, epsilon, full_precision, nan_unless, real_vector
+from ssmjax.numerics import RealLike, concrete, epsilon, full_precision, nan_unless, real_vector
 
 
 @full_precision
-def scalar_curvature(embedding: Callable[[Array], Array], point: Any) -> Float[Array, ""]:
+def scalar_curvature(embedding: Callable[[Array], Array], point: RealLike) -> Float[Array, ""]:
     """The trace of the Ricci tensor of the metric that `embedding` induces, at `point`.
 
     `embedding` is a JAX function from d coordinates to a vector, such as a manifold's `embed`.

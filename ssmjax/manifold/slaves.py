@@ -5,20 +5,37 @@ factorisation of `K`, which converges in a few steps because `s` lies below thos
 """
 
 import functools
-from typing import Any
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ssmjax.errors import ResonanceError, warn
-from ssmjax.forces import Rayleigh
+from ssmjax.forces import Damping, Rayleigh
 from ssmjax.modal import ModalBasis
-from ssmjax.numerics import Krylov, Pencil, detach, epsilon, namespace, with_pencil
+from ssmjax.numerics import (
+    AnyArray,
+    HostMatrix,
+    Krylov,
+    Operator,
+    Pencil,
+    brief_kernel,
+    cast,
+    detach,
+    epsilon,
+    is_traced,
+    on_device,
+    with_pencil,
+)
 from ssmjax.system import System
 
-Rows = Complex[Any, "solved n"]
+Rows = Complex[Array, "solved n"]
+HostRows = Complex[np.ndarray, "solved n"]
+Modal = Complex[Array, "solved k"]
+T = TypeVar("T", Array, np.ndarray)
 
 # A step that changes a solution by less than this is the last, and leaves a far smaller error.
 _SETTLED, _SETTLED_FOR_SPAN = 1e-7, 1e-4
@@ -26,33 +43,33 @@ _MOST_STEPS, _BLOCK = 40, 8
 
 
 def divisors(
-    rates: Complex[Any, " solved"],
-    sizes: Float[Any, " solved"],
-    stiffness: Float[Any, " k"],
-    damping: Float[Any, " k"],
-) -> tuple[Complex[Any, "solved k"], Bool[Any, "solved k"]]:
+    rates: Complex[T, " solved"],
+    sizes: Float[T, " solved"],
+    stiffness: Float[T, " k"],
+    damping: Float[T, " k"],
+) -> tuple[Complex[T, "solved k"], Bool[T, "solved k"]]:
     """`s^2 + c s + w^2` for each monomial and mode, and where that is zero to within rounding."""
     s, size, k, c = rates[:, None], sizes[:, None], stiffness[None], damping[None]
     values = s * s + c * s + k
     return values, abs(values) <= epsilon(k) ** 0.6 * (size * size + abs(c) * size + k)
 
 
-def _apply(matrix: Any, rows: Rows) -> Rows:
+def _apply(matrix: Operator | AnyArray | HostMatrix, rows: T) -> T:
     """A real matrix times complex rows, without making a complex copy of it."""
     real, imaginary = ((matrix @ part.T).T for part in (rows.real, rows.imag))
-    return real + 1j * imaginary
+    return real + 1j * imaginary  # type: ignore[return-value]
 
 
 def _settle(
     pencil: Pencil,
-    known: Any,
-    damping: Any,
-    matrix: Any,
+    known: Float[np.ndarray, "n k"],
+    damping: Damping,
+    matrix: HostMatrix | None,
     exact: bool,
-    rates: Any,
-    loads: Rows,
-    motions: Rows,
-) -> Rows:
+    rates: Complex[np.ndarray, " solved"],
+    loads: HostRows,
+    motions: HostRows,
+) -> HostRows:
     """The Galerkin solution beyond the known modes. Damping acts on `motions` as a further load."""
     space = Krylov(pencil, known, np.vstack([loads.real, loads.imag]).T)
     parts = np.vstack([motions.real, motions.imag])
@@ -96,11 +113,20 @@ def _settle(
 
 
 def _beyond_modes(
-    exact: bool, pencil: Pencil, known: Any, damping: Any, rates: Any, loads: Rows, motions: Rows
-) -> Rows:
+    exact: bool,
+    pencil: Pencil,
+    known: np.ndarray,
+    damping: Damping,
+    coupling: Operator | None,
+    rates: np.ndarray,
+    loads: HostRows,
+    motions: HostRows,
+) -> HostRows:
+    """`_settle` for a few of the monomials that have a load at a time."""
     if not all(np.isfinite(part).all() for part in (known, rates, loads, motions)):
         return np.full_like(loads, np.nan)
-    matrix = None if damping.is_proportional else damping.operator.on_host()
+    matrix = None if coupling is None else coupling.on_host()
+    motions = motions * damping.needs_modes  # Any other damping has put its load in already.
     found, wanted = np.zeros_like(loads), np.flatnonzero(loads.any(axis=1) | motions.any(axis=1))
     for start in range(0, len(wanted), _BLOCK):
         rows = wanted[start : start + _BLOCK]
@@ -119,105 +145,135 @@ def without_derivative(value: Array) -> Array:
 without_derivative.defjvp(lambda primals, tangents: (primals[0], jnp.nan * tangents[0]))
 
 
-class Linearisation:
-    """The system at rest, split into masters and slaves. It computes in NumPy or in JAX.
+class Modes(NamedTuple):
+    """The known modes, as masters and slaves.
 
     Attributes:
-        shapes, mass_shapes: The known modes, and `M` times them.
-        eigenvalues: Those of each master's `z`, and then of each `conj(z)`.
-        exact: Whether the coefficients are wanted, and not only the span of the vectors.
+        shapes, mass_shapes: The modes, and `M` times them.
+        stiffness: Each one's. A master's twin has the master's, however far rounding split them.
+        damping: It couples only modes that share a frequency, and only in its derivative.
+        eigenvalues: Those of each master's `z`, and then of each `conj(z)`: equation (11).
     """
 
-    def __init__(self, system: System, basis: ModalBasis, masters: Any, exact: bool):
-        self.xp = xp = namespace(masters)
-        self.system, self.masters, self.exact = system, masters, exact
-        self.is_complete = basis.exact == system.size
-        self.law: Any = system.C if exact else Rayleigh()
-        self.mass: Any = system.M
-        self.stiffness: Any = system.K
-        self.damping: Any = self.law
-        parts = basis.shapes, basis.modal_stiffness, exact * xp.asarray(basis.modal_damping)
-        if xp is np:
-            parts = jax.tree.map(lambda part: np.asarray(part, float), parts)
-            self._move_to_host()
-        self.shapes, stiffness, damping = parts
-        self.mass_shapes = self.mass @ self.shapes
-        groups = xp.asarray(basis.groups)
-        # Coupling inside a repeated group is zero in value, but not in its derivative.
-        self.modal_damping = xp.where(groups[:, None] == groups[None, :], damping, 0)
-        # A master's twin is in exact resonance with it, however far rounding has split the two.
-        twins = groups[:, None] == groups[masters][None, :]
-        like = xp.where(twins.any(axis=1), masters[twins.argmax(axis=1)], xp.arange(len(groups)))
-        self.diagonals = stiffness.diagonal()[like], damping.diagonal()
-        self.is_slave = (xp.arange(len(groups))[:, None] != masters[None, :]).all(axis=1)
-        half = damping.diagonal()[masters] / 2
-        own = -half + 1j * xp.sqrt(stiffness.diagonal()[masters] - half**2)
-        self.eigenvalues = xp.concatenate([own, own.conj()])
+    masters: Int[Array, " m"]
+    is_slave: Bool[Array, " k"]
+    shapes: Float[Array, "n k"]
+    mass_shapes: Float[Array, "n k"]
+    stiffness: Float[Array, " k"]
+    damping: Float[Array, "k k"]
+    eigenvalues: Complex[Array, " variables"]
 
-    def _move_to_host(self) -> None:
-        matrices = self.mass, self.stiffness
-        if self.is_complete:
-            self.mass, self.stiffness = (matrix.on_host() for matrix in matrices)
-        else:
-            self.mass, self.stiffness = with_pencil(
-                lambda p: (p.mass, p.stiffness), None, *matrices
-            )
-        self.damping = jax.tree.map(np.asarray, self.law)
-
-    def inertia(self, rows: Rows) -> Rows:
-        return _apply(self.mass, rows)
-
-    def modal(self, loads: Rows) -> Complex[Any, "solved k"]:
+    def loads(self, loads: Rows) -> Modal:
         return _apply(self.shapes.T, loads)
 
-    def coordinates(self, motions: Rows) -> Complex[Any, "solved k"]:
+    def coordinates(self, motions: Rows) -> Modal:
         return _apply(self.mass_shapes.T, motions)
+
+
+@brief_kernel
+def _modes(M: Operator, basis: ModalBasis, masters: Int[Array, " m"], damped: bool) -> Modes:
+    groups, own = basis.groups, basis.modal_stiffness.diagonal()
+    together, columns = groups[:, None] == groups[None, :], jnp.arange(len(groups))
+    damping, twins = jnp.where(together & damped, basis.modal_damping, 0), together[:, masters]
+    half = damping.diagonal()[masters] / 2
+    eigenvalues = jax.lax.complex(-half, jnp.sqrt(own[masters] - half**2))
+    return Modes(
+        masters=masters,
+        is_slave=(columns[:, None] != masters[None, :]).all(axis=1),
+        shapes=basis.shapes,
+        mass_shapes=M @ basis.shapes,
+        stiffness=own[jnp.where(twins.any(axis=1), masters[twins.argmax(axis=1)], columns)],
+        damping=damping,
+        eigenvalues=jnp.concatenate([eigenvalues, eigenvalues.conj()]),
+    )
+
+
+class Demand(NamedTuple):
+    """What the slaves are to respond to.
+
+    Attributes:
+        rates: The `s` of each monomial.
+        inverses: One over each known mode's divisor, with zero for a mode to leave out.
+        loads: They include `-dissipation(motions)`.
+    """
+
+    rates: Complex[Array, " solved"]
+    inverses: Modal
+    loads: Rows
+    motions: Rows
+
+
+@brief_kernel
+def _with_known_modes(shapes: Float[Array, "n k"], demand: Demand, beyond: Rows | None) -> Rows:
+    found = _apply(shapes, _apply(shapes.T, demand.loads) * demand.inverses)
+    return found if beyond is None else found + beyond
+
+
+class Linearisation(eqx.Module):
+    """The system at rest.
+
+    Attributes:
+        damped: If not, only the span of the vectors is wanted, and they are solved less finely.
+        is_complete: Whether all the modes are known.
+    """
+
+    M: Operator
+    K: Operator
+    C: Damping
+    modes: Modes
+    damped: bool = eqx.field(static=True)
+    is_complete: bool = eqx.field(static=True)
+
+    def __init__(
+        self, system: System, basis: ModalBasis, masters: Int[AnyArray, " m"], damped: bool
+    ):
+        self.M, self.K, self.damped = system.M, system.K, damped
+        self.C = system.C if damped else cast(Rayleigh(), self.M.dtype)
+        self.modes = _modes(self.M, basis, on_device(masters), damped)
+        self.is_complete = basis.exact == system.size
 
     def dissipation(self, rows: Rows) -> Rows:
         """`C` times the rows. Of `ModalDamping` only the part in the known modes is a matrix."""
-        damping = self.damping
-        if damping.needs_modes or (self.is_complete and not damping.is_proportional):
-            return _apply(self.mass_shapes, _apply(self.modal_damping, self.coordinates(rows)))
-        real, imaginary = (
-            damping.times(self.mass, self.stiffness, x.T).T for x in (rows.real, rows.imag)
-        )
+        C, modes = self.C, self.modes
+        if not self.damped:
+            return jnp.zeros_like(rows)
+        if C.needs_modes or (self.is_complete and not C.is_proportional):
+            return _apply(modes.mass_shapes, _apply(modes.damping, modes.coordinates(rows)))
+        real, imaginary = (C.times(self.M, self.K, x.T).T for x in (rows.real, rows.imag))
         return real + 1j * imaginary
 
-    def _solve(self, rates: Any, inverses: Any, motions: Rows, loads: Rows) -> Rows:
-        found = _apply(detach(self.shapes), _apply(detach(self.shapes).T, loads) * inverses)
-        if self.is_complete:
-            return found
-        like = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
-        matrices = self.system.M, self.system.K
-        respond = functools.partial(_beyond_modes, self.exact)
-        return found + with_pencil(
-            respond, like, *matrices, self.shapes, self.law, rates, loads, motions
-        )
+    def inertia(self, rows: Rows) -> Rows:
+        return _apply(self.M, rows)
 
-    def respond(self, rates: Any, inverses: Any, loads: Rows, motions: Rows) -> Rows:
-        """The slaves' part of `w`. `loads` includes `-dissipation(motions)`.
+    def _solve(self, demand: Demand) -> Rows:
+        shapes, beyond = detach(self.modes.shapes), None
+        if not self.is_complete:
+            like = jax.ShapeDtypeStruct(demand.loads.shape, demand.loads.dtype)
+            respond = functools.partial(_beyond_modes, self.damped)
+            coupling = None if self.C.is_proportional else self.C.matrix(self.M, self.K)
+            given = shapes, self.C, coupling, demand.rates, demand.loads, demand.motions
+            beyond = with_pencil(respond, like, self.M, self.K, *given)
+        return _with_known_modes(shapes, demand, beyond)
 
-        `inverses` holds one over each known mode's divisor, with zero for a mode to leave out.
-        """
-        partly_known = self.law.needs_modes and not self.is_complete
+    def respond(self, demand: Demand) -> Rows:
+        """The slaves' part of `w`, with derivatives by the implicit function theorem."""
+        partly_known = self.C.needs_modes and not self.is_complete
         if partly_known:
-            detach(self.law).require_known_beyond(len(self.is_slave))
-        motions = motions if partly_known else self.xp.zeros_like(motions)
-        solve = functools.partial(self._solve, *detach((rates, inverses, motions)))
-        if self.xp is np:
-            return solve(loads)
+            detach(self.C).require_known_beyond(len(self.modes.is_slave))
+        if not is_traced((self, demand)):
+            return self._solve(demand)
 
         def dynamic(rows: Rows) -> Rows:
-            s = rates[:, None]
-            return (
-                s * s * self.inertia(rows)
-                + s * self.dissipation(rows)
-                + _apply(self.stiffness, rows)
-            )
+            s = demand.rates[:, None]
+            return s * s * self.inertia(rows) + s * self.dissipation(rows) + _apply(self.K, rows)
+
+        def solve(_: object, loads: Rows) -> Rows:
+            return self._solve(fixed._replace(loads=loads))
 
         # The solver holds the modes fixed, while the slaves' subspace turns with the masters.
-        own, duals = self.shapes[:, self.masters], self.mass_shapes[:, self.masters]
-        loads = loads - _apply(duals, _apply(own.T, loads))
-        found = jax.lax.custom_linear_solve(dynamic, loads, lambda _, b: solve(b), symmetric=True)
+        fixed, masters = detach(demand), self.modes.masters
+        own, duals = self.modes.shapes[:, masters], self.modes.mass_shapes[:, masters]
+        loads = demand.loads - _apply(duals, _apply(own.T, demand.loads))
+        found = jax.lax.custom_linear_solve(dynamic, loads, solve, symmetric=True)
         found = found - _apply(own, _apply(duals.T, found))
         return without_derivative(found) if partly_known else found

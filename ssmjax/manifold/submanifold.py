@@ -1,6 +1,7 @@
 """The spectral submanifold of a set of master modes, to second order."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,28 +10,28 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.errors import InputError, ResonanceError, warn
 from ssmjax.forces import Force
-from ssmjax.manifold.coupling import above_noise, is_smooth_at_rest, quadratic_forms
-from ssmjax.manifold.invariance import resonances, solve_invariance
+from ssmjax.manifold.coupling import Quadratic, above_noise, is_smooth_at_rest, quadratic_forces
+from ssmjax.manifold.invariance import linear_part, resonances, solve_invariance
 from ssmjax.manifold.proportional import damping_coupling, refuse_coupling, warn_of_dropped_coupling
 from ssmjax.manifold.refinement import refined_basis
 from ssmjax.modal import ModalBasis, guard_split_groups, indices_and_basis, use_sparse
 from ssmjax.numerics import (
+    IndicesLike,
+    RealLike,
+    brief_kernel,
     concrete,
     detach,
     first_order,
     full_precision,
-    host_or_kernel,
-    kernel,
-    namespace,
+    nan_unless,
 )
 from ssmjax.system import System, require_system
-
-# From this many slaves times masters squared, a compiled solver is worth its compilation.
-_MANY_BLOCKS = 50_000
 
 
 class SpectralSubmanifold(eqx.Module):
     """The graph `eta_k = x' W_k x` of the slave modes over the masters' state `x = (xi, xi')`.
+
+    This is the paper's equation (14).
 
     Attributes:
         masters: Mode indices, in the order of `xi`.
@@ -54,7 +55,7 @@ class SpectralSubmanifold(eqx.Module):
     first_ritz: int | None = eqx.field(static=True, default=None)
 
     @full_precision
-    def embed(self, x: Any) -> Float[Array, " state"]:
+    def embed(self, x: RealLike) -> Float[Array, " state"]:
         """The point `(xi, xi', eta, eta')` above `x`, in modal coordinates: the paper's `psi`."""
         x = jnp.asarray(x, self.linear.dtype)
         if x.shape != self.linear.shape[:1]:
@@ -72,25 +73,26 @@ class _Diagnosis(NamedTuple):
     proportional: Bool[Array, ""]
 
 
+@brief_kernel
 def _expand(
-    forms: Float[Array, "k x x"],
-    leak: Float[Array, "x x"],
-    smooth: Bool[Any, ""],
+    quadratic: Quadratic,
+    smooth: bool | Bool[Array, ""],
     basis: ModalBasis,
-    masters: Int[Any, " m"],
-    slaves: Int[Any, " slaves"],
+    masters: Int[np.ndarray, " m"],
+    slaves: Int[np.ndarray, " slaves"],
     drop_coupling: bool,
-) -> tuple[tuple[Any, ...], _Diagnosis]:
-    xp, stiffness, damping = namespace(forms), basis.modal_stiffness, basis.modal_damping
-    proportional = drop_coupling or ~damping_coupling(detach(damping))[0]
+) -> tuple[SpectralSubmanifold, _Diagnosis]:
+    """The manifold, with NaN on a failure. It has no labels yet, so that all share a program."""
+    stiffness, damping = basis.modal_stiffness, basis.modal_damping
+    proportional = drop_coupling or ~damping_coupling(detach(damping)).is_real
     if drop_coupling:
         # Coupling inside a repeated group is zero in value, but not in its derivative.
-        damping = xp.where(basis.groups[:, None] == basis.groups[None, :], damping, 0)
-    own, identity = xp.ix_(masters, masters), xp.eye(len(masters), dtype=stiffness.dtype)
-    linear = xp.block([[0 * identity, identity], [-stiffness[own], -damping[own]]])
+        damping = jnp.where(basis.groups[:, None] == basis.groups[None, :], damping, 0)
+    linear = linear_part(*(matrix[masters][:, masters] for matrix in (stiffness, damping)))
 
+    forms, leak = quadratic.forms(basis.shapes)
     # NaN shapes mark an earlier failure, which is not the force's.
-    smooth = smooth & (xp.isfinite(forms).all() | xp.isnan(basis.shapes[:, masters]).any())
+    smooth = smooth & (jnp.isfinite(forms).all() | jnp.isnan(basis.shapes[:, masters]).any())
     coupled = above_noise(detach(forms), leak)[slaves]
     coefficients, resonant = forms[slaves], coupled
     if len(slaves):
@@ -99,14 +101,16 @@ def _expand(
         coefficients = solve_invariance(linear, stiffness, damping, coefficients, singular)
         resonant = singular & coupled
 
-    valid = smooth & ~resonant.any() & proportional
-    coefficients = coefficients * xp.where(valid, 1, np.nan).astype(coefficients.dtype)
-    converged = None if basis.converged is None else basis.converged[slaves]
-    fields = coefficients, linear, coupled.any((1, 2)), basis.frequencies[slaves], converged
-    return fields, _Diagnosis(resonant, xp.asarray(smooth), xp.asarray(proportional))
-
-
-_expand_few, _expand_many = host_or_kernel(_expand), kernel(_expand)
+    manifold = SpectralSubmanifold(
+        masters=(),
+        slaves=(),
+        coefficients=nan_unless(smooth & ~resonant.any() & proportional, coefficients),
+        linear=linear,
+        coupled=coupled.any((1, 2)),
+        slave_frequencies=basis.frequencies[slaves],
+        converged=None if basis.converged is None else basis.converged[slaves],
+    )
+    return manifold, _Diagnosis(resonant, jnp.asarray(smooth), jnp.asarray(proportional))
 
 
 def _report(diagnosis: _Diagnosis, manifold: SpectralSubmanifold, basis: ModalBasis) -> None:
@@ -149,20 +153,20 @@ def expand(
     columns, labels = np.array(basis.columns(masters), np.int32), basis.labels
     slaves = np.setdiff1d(np.arange(len(basis.frequencies), dtype=np.int32), columns)
     basis = guard_split_groups(basis, tuple(columns.tolist()))
-    smooth: Any = force.is_flat_at_rest
+    smooth = force.is_flat_at_rest
     if not force.is_smooth:
         smooth &= is_smooth_at_rest(*detach((force, basis.shapes)), columns)
-    forms, leak = quadratic_forms(force, basis.shapes, columns)
-    solve = _expand_many if len(slaves) * len(columns) ** 2 > _MANY_BLOCKS else _expand_few
-    (coefficients, linear, coupled, frequencies, converged), diagnosis = solve(
-        forms, leak, smooth, basis, columns, slaves, bool(drop_damping_coupling)
+    quadratic = quadratic_forces(force, basis.shapes, columns)
+    unlabelled, drop = basis.labelled((), basis.converged), bool(drop_damping_coupling)
+    manifold, diagnosis = _expand(quadratic, smooth, unlabelled, columns, slaves, drop)
+    is_sparse = basis.converged is not None
+    manifold = dataclasses.replace(
+        manifold,
+        masters=tuple(labels[column] for column in columns),
+        slaves=tuple(labels[column] for column in slaves),
+        coefficients=first_order(manifold.coefficients) if is_sparse else manifold.coefficients,
+        first_ritz=len(basis.shapes) if is_sparse else None,
     )
-    first_ritz = None if basis.converged is None else len(basis.shapes)
-    manifold = SpectralSubmanifold(
-        tuple(labels[column] for column in columns), tuple(labels[column] for column in slaves),
-        coefficients if first_ritz is None else first_order(coefficients), linear, coupled,
-        frequencies, converged, first_ritz,
-    )  # fmt: skip
     _report(diagnosis, manifold, basis)
     return manifold
 
@@ -178,7 +182,7 @@ def warn_if_truncated(system: System, basis: ModalBasis) -> None:
 
 def spectral_submanifold(
     system: System,
-    masters: Any,
+    masters: IndicesLike,
     *,
     basis: ModalBasis | None = None,
     drop_damping_coupling: bool = False,
@@ -186,9 +190,9 @@ def spectral_submanifold(
 ) -> SpectralSubmanifold:
     """The SSM that is tangent at rest to the modes with the indices `masters`.
 
-    Each slave's `W_k` solves `(L^2 + c_k L + w_k^2) W_k = -R_k`, where `L(W) = A'W + WA` and
-    `x' R_k x` is the quadratic force on it. That needs damping that is diagonal in the modes:
-    `drop_damping_coupling=True` ignores the rest of a matrix that is not.
+    Each slave's `W_k` solves the paper's equation (16), `(L^2 + c_k L + w_k^2) W_k = -R_k`, where
+    `L(W) = A'W + WA` and `x' R_k x` is the quadratic force on it. That needs damping that is
+    diagonal in the modes: `drop_damping_coupling=True` ignores the rest of a matrix that is not.
 
     Above 2000 DOFs, or with `sparse=True`, the slaves are the lowest modes (those of `basis`, if it
     is given) and Ritz vectors that stand in for all the others.

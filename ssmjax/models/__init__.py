@@ -2,6 +2,7 @@
 
 from ssmjax.models.beam import beam
 from ssmjax.models.box import box
+from ssmjax.models.from_strains import from_strains
 from ssmjax.models.loads import body_load, pressure_load, probe
 from ssmjax.models.panel import panel
 from ssmjax.models.solid import solid
@@ -9,4 +10,4 @@ from ssmjax.models.stress import stress
 from ssmjax.models.three_mass import three_mass
 
 # The other names are public at the top of the package.
-__all__ = ["beam", "box", "panel", "solid", "three_mass"]
+__all__ = ["beam", "box", "from_strains", "panel", "solid", "three_mass"]

@@ -1,8 +1,5 @@
 """A planar beam, straight or on a circular arc."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,16 +10,14 @@ from ssmjax.fem import (
     BeamElement,
     BeamNodes,
     CantileverLocking,
+    DofMap,
     ElementDofs,
     ElementForce,
     ExactBeamForce,
     Layout,
     Limit,
     all_positive,
-    arrays_for,
-    as_dtype,
     assemble,
-    assemble_on_host,
     beam_strains,
     beam_velocities,
     element_thickness,
@@ -34,13 +29,13 @@ from ssmjax.fem import (
     viscous_damping,
 )
 from ssmjax.numerics import (
+    RealLike,
+    ScalarLike,
+    brief_kernel,
     concrete,
-    is_traced,
-    kernel,
     nan_unless,
     on_device,
     real_scalar,
-    small_kernel,
     whole_number,
 )
 from ssmjax.system import System
@@ -50,47 +45,43 @@ _FIXED = {"pinned": (2, 2), "clamped": (3, 3), "cantilever": (3, 0)}
 _THEORIES = ("von_karman", "exact")
 
 
-def _arc(
-    thickness: Float[Array, " elements"],
+@brief_kernel
+def _build(
+    thickness: Float[Array, "*elements"],
     rise: Float[Array, ""],
     length: Float[Array, ""],
     width: Float[Array, ""],
     modulus: Float[Array, ""],
     density: Float[Array, ""],
-) -> tuple[Float[Array, "nodes 2"], BeamElement]:
-    xp, count = arrays_for(thickness, rise, length, width, modulus, density), len(thickness)
+    layout: Layout,
+) -> tuple[Float[Array, "nodes 2"], BeamElement, list[Array], Float[Array, " n"]]:
+    """The nodes, the elements, the entries of the mass and of the stiffness, and the load."""
+    count = len(layout.dofs)
     spacing = length / count
     x = length * np.linspace(-0.5, 0.5, count + 1, dtype=length.dtype)
     # The arc is written with its curvature, not its radius, to be smooth through zero rise.
     bend = 2 * rise / (rise**2 + length**2 / 4)
-    drop = bend * x**2 / (1 + xp.sqrt(1 - (bend * x) ** 2))
-    climb = -xp.diff(drop)
-    chord = xp.hypot(spacing, climb)
-    if xp is jnp:
-        valid = all_positive(thickness, length, width, modulus, density, length / 2 - abs(rise))
-        thickness = nan_unless(valid, thickness)
-    properties = chord, spacing / chord, climb / chord, width, thickness, modulus, density
-    coordinates = xp.stack([x + length / 2, rise - drop], 1)
-    return coordinates, BeamElement(*xp.broadcast_arrays(*properties))
-
-
-@small_kernel
-def _matrices(elements: BeamElement, layout: Layout) -> list[Array]:
-    return [
-        assemble(hessian(terms, 6), elements, layout) for terms in (beam_velocities, beam_strains)
-    ]
+    drop = bend * x**2 / (1 + jnp.sqrt(1 - (bend * x) ** 2))
+    climb = drop[:-1] - drop[1:]
+    chord = jnp.sqrt(spacing**2 + climb**2)
+    valid = all_positive(thickness, length, width, modulus, density, length / 2 - abs(rise))
+    section = width, nan_unless(valid, thickness), modulus, density
+    elements = BeamElement(*jnp.broadcast_arrays(chord, spacing / chord, climb / chord, *section))
+    matrices = [assemble(hessian(f, 6), elements, layout) for f in (beam_velocities, beam_strains)]
+    load = jnp.zeros(layout.size, x.dtype).at[layout.dofs[:, 0, 1::3]].add(spacing / 2, mode="drop")
+    return jnp.stack([x + length / 2, rise - drop], 1), elements, matrices, load
 
 
 def beam(
-    thickness: Any = 1e-3,
-    rise: Any = 0.0,
+    thickness: RealLike = 1e-3,
+    rise: ScalarLike = 0.0,
     elements: int = 10,
     supports: str = "pinned",
-    length: Any = 1.0,
-    width: Any = 0.1,
-    youngs_modulus: Any = 70e9,
-    density: Any = 2700.0,
-    damping_modulus: Any = 1e8,
+    length: ScalarLike = 1.0,
+    width: ScalarLike = 0.1,
+    youngs_modulus: ScalarLike = 70e9,
+    density: ScalarLike = 2700.0,
+    damping_modulus: ScalarLike = 1e8,
     theory: str = "von_karman",
 ) -> System:
     """A finite-element beam in the plane of x and z.
@@ -122,34 +113,27 @@ def beam(
     length, width, modulus, density = positive_scalars(
         dtype, length=length, width=width, youngs_modulus=youngs_modulus, density=density
     )
-    rise = as_dtype(real_scalar(rise, "rise"), dtype)
-    if (too_high := concrete(abs(rise) >= length / 2)) is not None and too_high:
+    rise = on_device(real_scalar(rise, "rise"), dtype)
+    height, span = concrete(rise), concrete(length)
+    if height is not None and span is not None and abs(height) >= span / 2:
         raise InputError("The rise reaches a semicircle. Keep it below half of the length.")
     damping = viscous_damping(damping_modulus, modulus)
-    shape = element_thickness(thickness, (elements,), dtype), rise, length, width, modulus, density
-    traced = is_traced(shape)
-    coordinates, parts = jax.tree.map(on_device, (kernel(_arc) if traced else _arc)(*shape))
+    thickness = element_thickness(thickness, (elements,), dtype)
 
     free = np.ones((elements + 1, 3), bool)
     free[0, : _FIXED[supports][0]] = free[-1, : _FIXED[supports][1]] = False
-    connectivity = np.arange(elements)[:, None] + np.arange(2)
-    share = np.zeros(free.shape, dtype)
-    np.add.at(share[:, 1], connectivity, 0.5 / elements)
-    dofs = number_dofs(connectivity, free)
-    layout = dofs.stiffness
-    if traced or layout.pattern is not None:
-        mass, stiffness = map(layout.matrix, _matrices(parts, layout))
-    else:
-        mass, stiffness = (
-            assemble_on_host(terms, parts, layout) for terms in (beam_velocities, beam_strains)
-        )
+    dofs = number_dofs(np.arange(elements)[:, None] + np.arange(2), free)
+    coordinates, parts, matrices, load = _build(
+        thickness, rise, length, width, modulus, density, dofs.stiffness
+    )
     exact, translations = theory == "exact", on_device(dofs.of_nodes[:, :2])
     limit: Limit | None = None
     if supports == "cantilever":
         held = parts, ElementDofs(np.asarray(dofs.of_elements))
         limit = (BeamDamping if exact else CantileverLocking)(*held)
-    mesh = BeamNodes(coordinates, translations, dofs.size, dofs.of_elements, parts, limit, exact)
-    force = (
-        ExactBeamForce(mesh) if exact else ElementForce(beam_strains, parts, dofs.of_elements, mesh)
+    mesh = BeamNodes(
+        coordinates, translations, DofMap(dofs.size), dofs.of_elements, parts, limit, exact
     )
-    return System(mass, stiffness, damping, force, length * share[free])
+    force = ExactBeamForce(mesh) if exact else ElementForce(beam_strains, parts, mesh)
+    mass, stiffness = map(dofs.stiffness.matrix, matrices)
+    return System(mass, stiffness, damping, force, load)

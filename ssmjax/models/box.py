@@ -1,16 +1,16 @@
 """A block of bricks."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.fem import Mesh, arrays_for, reference_cell, require_buildable
-from ssmjax.numerics import real_array, require_positive, whole_number
+from ssmjax.fem import Mesh, reference_cell, require_buildable
+from ssmjax.numerics import RealLike, real_array, require_positive, whole_number
 
 
-def box(size: Any, elements: Any) -> Mesh:
+def box(size: RealLike, elements: Sequence[int]) -> Mesh:
     """A `Mesh` of 20-node bricks that reaches from the origin to the corner `size`.
 
     Its faces are the groups `"x0"` and `"x1"`, at the least and the greatest x, and `"y0"`, `"y1"`,
@@ -44,5 +44,5 @@ def box(size: Any, elements: Any) -> Mesh:
         for axis, name in enumerate("xyz")
         for end in (0, 1)
     }
-    nodes = arrays_for(size).asarray(size)[None] * fractions.astype(size.dtype)
+    nodes = size * fractions.astype(size.dtype)
     return Mesh(nodes, {"hexahedron20": cells.reshape(-1, 20)}, groups)

@@ -1,13 +1,26 @@
 """Vectors on the DOFs of a beam, a panel or a solid: probes and loads."""
 
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError
-from ssmjax.fem import Geometry, arrays_for, geometry
-from ssmjax.numerics import concrete, detach, kernel, nan_unless, on_device, real_array
+from ssmjax.fem import Structure, geometry
+from ssmjax.numerics import (
+    RealLike,
+    brief_kernel,
+    concrete,
+    detach,
+    is_traced,
+    kernel,
+    nan_unless,
+    real_array,
+    to_host,
+)
 from ssmjax.system import System
 
 _AXES = {
@@ -17,67 +30,72 @@ _AXES = {
 }
 # A point may miss the structure by this part of its diagonal.
 _MARGIN = 0.05
+# Less than this of a unit direction is rounding.
+_NEGLIGIBLE = 1e-12
 
 
-def _listed(values: Any) -> str:
+def _listed(values: Iterable[float]) -> str:
     return f"({', '.join(f'{value:.6g}' for value in values)})"
 
 
-def _unit_vector(direction: Any, mesh: Geometry) -> Float[Array, " axes"]:
-    """A direction on the structure's own axes, of which a beam has two."""
-    axes = len(mesh.axes)
-    vector = _AXES.get(direction.lower()) if isinstance(direction, str) else direction
-    if vector is not None:
-        vector = real_array(vector, "direction")
-    if vector is None or vector.shape not in ((3,), (axes,)):
+def _direction(direction: str | RealLike, mesh: Structure) -> Float[Array, " given"]:
+    """What a user gave, checked. A beam has two axes, and takes a vector of two or of three."""
+    given = _AXES.get(direction.lower()) if isinstance(direction, str) else direction
+    vector = None if given is None else real_array(given, "direction")
+    if vector is None or vector.shape not in ((3,), (len(mesh.axes),)):
         raise InputError(
             f"direction is {direction!r}. Pass 'x', 'y' or 'z', or a vector (x, y, z)."
         )
-    xp, known = arrays_for(vector), concrete(vector)
-    vector = xp.asarray(vector, mesh.coordinates.dtype)
-    if known is not None and not known.any():
+    if (known := concrete(vector)) is None:
+        return vector
+    if not known.any():
         raise InputError("direction is zero. Pass 'x', 'y' or 'z', or a vector with a length.")
-    if len(vector) > axes:
-        if known is not None and abs(known[1]) > 1e-12 * np.abs(known).max():
-            raise InputError(
-                "A beam lies along x and deflects along z, so it cannot move along y. Pass 'x', "
-                "'z' or a vector in their plane."
-            )
-        vector = vector[::2]
-    return vector / xp.linalg.norm(vector)
-
-
-def _place(mesh: Geometry, node: Any) -> str:
-    known = concrete(detach(mesh.coordinates))
-    return "?" if known is None else _listed(known.reshape(-1, len(mesh.axes))[node])
-
-
-def _nearest(mesh: Geometry, point: Float[Array, "..."]) -> tuple[Any, Any]:
-    """The nearest node, and whether the point is on the structure or close to it."""
-    forms = {len(axes): axes for axes in mesh.point_axes}
-    if point.ndim > 1 or point.size not in forms:
-        wanted = " or ".join(f"({', '.join(axes)})" for axes in forms.values())
-        raise InputError(f"point has shape {point.shape}. Pass one point, as {wanted}.")
-    xp = arrays_for(mesh, point)
-    columns = xp.asarray(mesh.coordinates).reshape(-1, len(mesh.axes)).T[:, mesh.used]
-    nodes = dict(zip(mesh.axes, columns, strict=True))
-    given = xp.asarray(point).ravel()
-    pairs = zip(forms[point.size], given, strict=True)
-    distances = xp.sqrt(sum((nodes.get(axis, 0) - value) ** 2 for axis, value in pairs))
-    node = xp.asarray(mesh.used)[distances.argmin()]
-    diagonal = xp.linalg.norm(xp.ptp(columns, axis=1))
-    near = distances.min() <= 1.001 * xp.maximum(mesh.reach(xp), _MARGIN * diagonal)
-    if xp is np and not near:
+    if len(known) > len(mesh.axes) and abs(known[1]) > _NEGLIGIBLE * np.abs(known).max():
         raise InputError(
-            f"The point {_listed(given)} is far from the mesh: the nearest node is "
-            f"{distances.min():.3g} away, at {_place(mesh, node)}. The mesh reaches from "
-            f"{_listed(columns.min(1))} to {_listed(columns.max(1))} in ({', '.join(mesh.axes)}). "
-            "Pass a point on it, in its units."
+            "A beam lies along x and deflects along z, so it cannot move along y. Pass 'x', "
+            "'z' or a vector in their plane."
         )
-    return node, near
+    return vector
 
 
-def probe(system: System, point: Any, direction: Any) -> Float[Array, " n"]:
+def _unit(direction: Float[Array, " given"], mesh: Structure) -> Float[Array, " axes"]:
+    vector = direction.astype(mesh.coordinates.dtype)[:: 1 + (len(direction) > len(mesh.axes))]
+    return vector / jnp.linalg.norm(vector)
+
+
+class _Probe(NamedTuple):
+    """The vector, and the node that it reads. It is NaN unless that is near and can move."""
+
+    vector: Float[Array, " n"]
+    place: Float[Array, " axes"]
+    distance: Float[Array, ""]
+    bounds: Float[Array, "2 axes"]
+    is_near: Bool[Array, ""]
+    can_move: Bool[Array, ""]
+
+
+@brief_kernel
+def _probe(mesh: Structure, point: Array, axes: str, direction: Float[Array, " given"]) -> _Probe:
+    points = detach(mesh.coordinates).reshape(-1, len(mesh.axes))
+    nodes = points[mesh.used]
+    columns, pairs = (
+        dict(zip(mesh.axes, nodes.T, strict=True)),
+        zip(axes, detach(point).ravel(), strict=True),
+    )
+    distances = jnp.sqrt(sum((columns.get(axis, 0) - value) ** 2 for axis, value in pairs))
+    node, bounds = (
+        jnp.asarray(mesh.used)[distances.argmin()],
+        jnp.stack([nodes.min(0), nodes.max(0)]),
+    )
+    reach = jnp.maximum(detach(mesh).reach(), _MARGIN * jnp.linalg.norm(bounds[1] - bounds[0]))
+    forces = jnp.zeros_like(points).at[node].set(_unit(direction, mesh))
+    vector = mesh.on_nodes(forces.reshape(mesh.coordinates.shape))
+    is_near, can_move = distances.min() <= 1.001 * reach, abs(vector).max() >= _NEGLIGIBLE
+    vector = nan_unless(is_near & can_move, vector)
+    return _Probe(vector, points[node], distances.min(), bounds, is_near, can_move)
+
+
+def probe(system: System, point: RealLike, direction: str | RealLike) -> Float[Array, " n"]:
     """The vector `p` for which `p @ q` is the displacement of the node nearest to a point.
 
     It is also a unit force on that node. It is an error if the point is far from the mesh, or if
@@ -92,25 +110,36 @@ def probe(system: System, point: Any, direction: Any) -> Float[Array, " n"]:
     14
     """
     mesh = geometry(system, "probe")
-    direction = _unit_vector(direction, mesh)
-    node, near = _nearest(detach(mesh), detach(real_array(point, "point")))
-    xp = arrays_for(node, direction)
-    dofs = xp.asarray(mesh.translations).reshape(-1, len(direction))[node]
-    vector = ((xp.arange(mesh.size)[:, None] == dofs[None]) * direction[None]).sum(1)
-    if (known := concrete(vector)) is not None and np.abs(known).max() < 1e-12:
+    direction, point = _direction(direction, mesh), real_array(point, "point")
+    forms = {len(axes): axes for axes in mesh.point_axes}
+    if point.ndim > 1 or point.size not in forms:
+        wanted = " or ".join(f"({', '.join(axes)})" for axes in forms.values())
+        raise InputError(f"point has shape {point.shape}. Pass one point, as {wanted}.")
+    # Known values are checked under `jit` too.
+    with jax.ensure_compile_time_eval():
+        found = _probe(mesh, point, forms[point.size], direction)
+    known = to_host(detach(found))
+    if not is_traced(known) and not known.is_near:
         raise InputError(
-            f"The nearest node, at {_place(mesh, node)}, is fixed in that direction, so it reads "
+            f"The point {_listed(np.ravel(detach(point)))} is far from the mesh: the nearest node "
+            f"is {known.distance:.3g} away, at {_listed(known.place)}. The mesh reaches from "
+            f"{' to '.join(map(_listed, known.bounds))} in ({', '.join(mesh.axes)}). "
+            "Pass a point on it, in its units."
+        )
+    if not is_traced(known) and not known.can_move:
+        raise InputError(
+            f"The nearest node, at {_listed(known.place)}, is fixed in that direction, so it reads "
             "zero and takes no load. Choose a point away from the supports, or another direction."
         )
-    return on_device(vector) if xp is np else nan_unless(near & vector.any(), vector)
+    return found.vector
 
 
 @kernel
-def _body_load(mesh: Geometry, acceleration: Float[Array, " axes"]) -> Float[Array, " n"]:
-    return mesh.body_load(acceleration)
+def _body_load(mesh: Structure, direction: Float[Array, " given"]) -> Float[Array, " n"]:
+    return mesh.body_load(_unit(direction, mesh))
 
 
-def body_load(system: System, direction: Any) -> Float[Array, " n"]:
+def body_load(system: System, direction: str | RealLike) -> Float[Array, " n"]:
     """The load of a unit acceleration: the integral of the density times each shape function.
 
     Weight is `9.81 * body_load(system, "-z")` in SI units. A base that accelerates by `a` along z
@@ -125,10 +154,10 @@ def body_load(system: System, direction: Any) -> Float[Array, " n"]:
     0.027
     """
     mesh = geometry(system, "body_load")
-    return _body_load(mesh, _unit_vector(direction, mesh))
+    return _body_load(mesh, _direction(direction, mesh))
 
 
-def pressure_load(system: System, group: Any) -> Float[Array, " n"]:
+def pressure_load(system: System, group: str | Collection[str]) -> Float[Array, " n"]:
     """The load of a unit pressure that pushes on the outer faces of a group, as they are at rest.
 
     Args:

@@ -1,6 +1,7 @@
 """A rectangular von Karman plate, or a shallow shell that is curved across its width."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError, warn
 from ssmjax.fem import (
+    DofMap,
     ElementDofs,
     ElementForce,
     FreeEdgeLocking,
@@ -18,7 +20,6 @@ from ssmjax.fem import (
     PanelElement,
     PanelNodes,
     all_positive,
-    as_dtype,
     assemble,
     element_thickness,
     model_dtype,
@@ -30,7 +31,17 @@ from ssmjax.fem import (
     unit_mass,
     viscous_damping,
 )
-from ssmjax.numerics import concrete, kernel, nan_unless, on_device, real_scalar, whole_number
+from ssmjax.numerics import (
+    AnyArray,
+    RealLike,
+    ScalarLike,
+    concrete,
+    kernel,
+    nan_unless,
+    on_device,
+    real_scalar,
+    whole_number,
+)
 from ssmjax.system import System
 
 # For u, v and w: how many of the value and the slope across the edge are held along it.
@@ -50,19 +61,21 @@ def _number(elements: tuple[int, ...], supports: tuple[str, ...]) -> Numbering:
 
 @kernel
 def _build(
-    thickness: Float[Array, "along across"],
+    thickness: Float[Array, "*elements"],
     rise: Float[Array, ""],
     length: Float[Array, ""],
     width: Float[Array, ""],
     modulus: Float[Array, ""],
     poisson_ratio: Float[Array, ""],
     density: Float[Array, ""],
+    counts: tuple[int, ...],
     layouts: tuple[Layout, Layout],
-) -> tuple[Any, ...]:
-    along, across = thickness.shape
+) -> tuple[Array, Array, Array, Array, PanelElement]:
+    """The entries of the mass and of the stiffness, the load, the nodes and the elements."""
+    along, across = counts
     valid = all_positive(thickness, length, width, modulus, density, width / 2 - jnp.abs(rise))
     valid &= _is_admissible(poisson_ratio)
-    x, y = (np.linspace(0, 1, count + 1, dtype=rise.dtype) for count in thickness.shape)
+    x, y = (np.linspace(0, 1, count + 1, dtype=rise.dtype) for count in counts)
     slope = 4 * rise / width * np.tile(1 - 2 * y[:-1], along)
     sizes = length / along, width / across, nan_unless(valid, thickness).ravel()
     properties = *sizes, modulus, poisson_ratio, density, slope, -8 * rise / width**2
@@ -90,11 +103,11 @@ def _build(
     )
 
 
-def _is_admissible(poisson_ratio: Float[Array, ""]) -> Array:
+def _is_admissible(poisson_ratio: Float[AnyArray, ""]) -> AnyArray:
     return (poisson_ratio > -1) & (poisson_ratio <= 0.5)
 
 
-def _pair(value: Any, name: str) -> tuple[Any, Any]:
+def _pair(value: Any, name: str) -> tuple:
     """One value for each direction, from one for both or from two."""
     several = isinstance(value, tuple | list) or getattr(value, "ndim", 0) > 0
     if several and len(value) != 2:
@@ -103,10 +116,11 @@ def _pair(value: Any, name: str) -> tuple[Any, Any]:
 
 
 def _check_rise(rise: Float[Array, ""], width: Float[Array, ""]) -> None:
-    ratio = concrete(abs(rise) / width)
-    if ratio is not None and ratio >= 0.5:
+    height, span = concrete(rise), concrete(width)
+    ratio = 0 if height is None or span is None else abs(height) / span
+    if ratio >= 0.5:
         raise InputError("The rise reaches a semicircle. Keep it below a fifth of the width.")
-    if ratio is not None and ratio > 0.2:
+    if ratio > 0.2:
         warn(
             f"The rise is {ratio:.2g} of the width, and shallow-shell theory holds up to about "
             "0.2. Lower it, or bring the matrices of a deep-shell model."
@@ -114,16 +128,16 @@ def _check_rise(rise: Float[Array, ""], width: Float[Array, ""]) -> None:
 
 
 def panel(
-    length: Any,
-    width: Any,
-    thickness: Any,
-    rise: Any = 0.0,
-    elements: Any = (10, 10),
-    supports: Any = "pinned",
-    youngs_modulus: Any = 70e9,
-    poisson_ratio: Any = 0.3,
-    density: Any = 2700.0,
-    damping_modulus: Any = 1e5,
+    length: ScalarLike,
+    width: ScalarLike,
+    thickness: RealLike,
+    rise: ScalarLike = 0.0,
+    elements: int | Sequence[int] = (10, 10),
+    supports: str | Sequence[str] = "pinned",
+    youngs_modulus: ScalarLike = 70e9,
+    poisson_ratio: ScalarLike = 0.3,
+    density: ScalarLike = 2700.0,
+    damping_modulus: ScalarLike = 1e5,
 ) -> System:
     """A finite-element von Karman plate or shallow shell, with in-plane inertia.
 
@@ -156,23 +170,23 @@ def panel(
     length, width, modulus, density = positive_scalars(
         dtype, length=length, width=width, youngs_modulus=youngs_modulus, density=density
     )
-    rise = as_dtype(real_scalar(rise, "rise"), dtype)
+    rise = on_device(real_scalar(rise, "rise"), dtype)
     _check_rise(rise, width)
-    poisson_ratio = as_dtype(real_scalar(poisson_ratio, "poisson_ratio"), dtype)
-    if (admissible := concrete(_is_admissible(poisson_ratio))) is not None and not admissible:
+    poisson_ratio = on_device(real_scalar(poisson_ratio, "poisson_ratio"), dtype)
+    if (known := concrete(poisson_ratio)) is not None and not _is_admissible(known):
         raise InputError("poisson_ratio is out of range. Pass a value above -1, up to 0.5.")
     damping = viscous_damping(damping_modulus, modulus)
     thickness = element_thickness(thickness, elements, dtype)
     dofs = _number(elements, supports)
+    layouts = dofs.mass, dofs.stiffness
     mass, stiffness, load, coordinates, parts = _build(
-        thickness, rise, length, width, modulus, poisson_ratio, density,
-        (dofs.mass, dofs.stiffness),
-    )  # fmt: skip
+        thickness, rise, length, width, modulus, poisson_ratio, density, elements, layouts
+    )
     translations = on_device(dofs.of_nodes[:, ::4].reshape(coordinates.shape))
     limit = None
     if "free" in supports:
         grid = np.asarray(dofs.of_elements).reshape(*elements, 48)
         limit = FreeEdgeLocking(parts, ElementDofs(grid))
-    mesh = PanelNodes(coordinates, translations, dofs.size, dofs.of_elements, parts, limit)
-    force = ElementForce(panel_strains, parts, dofs.of_elements, mesh)
+    mesh = PanelNodes(coordinates, translations, DofMap(dofs.size), dofs.of_elements, parts, limit)
+    force = ElementForce(panel_strains, parts, mesh)
     return System(dofs.mass.matrix(mass), dofs.stiffness.matrix(stiffness), damping, force, load)

@@ -1,24 +1,27 @@
 """A St Venant-Kirchhoff solid on a mesh."""
 
-from typing import Any
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ssmjax.errors import InputError, warn
 from ssmjax.fem import (
     RANGES,
     REDUCED,
+    DofMap,
     ElementForce,
+    FixedLike,
     Kind,
     Layout,
+    MaterialLike,
     Mesh,
     Raised,
     SolidCell,
     SolidNodes,
     Topology,
-    arrays_for,
     assemble,
     at_gauss_points,
     held_dofs,
@@ -37,8 +40,11 @@ from ssmjax.fem import (
     velocities,
     with_prisms_upright,
 )
-from ssmjax.numerics import concrete, kernel, nan_unless, on_device
+from ssmjax.forces import DampingLike
+from ssmjax.numerics import concrete, detach, kernel, nan_unless, on_device
 from ssmjax.system import System
+
+T = TypeVar("T", Array, np.ndarray)
 
 
 def _padded_cells(mesh: Raised) -> tuple[Int[np.ndarray, "cells nodes"], Kind]:
@@ -53,23 +59,44 @@ def _padded_cells(mesh: Raised) -> tuple[Int[np.ndarray, "cells nodes"], Kind]:
     return np.vstack(padded), kind
 
 
-def _with_new_nodes(nodes: Any, parents: Any) -> Any:
+def _with_new_nodes(nodes: T, parents: Int[np.ndarray, "all 8"]) -> T:
+    """Each node at the mean of its parents. An old node is its own."""
     # Measured from a corner, a new node lies exactly in any plane x = c that its parents are in.
-    new = nodes[parents[:, 0]] + (nodes[parents] - nodes[parents[:, :1]]).mean(1)
-    return arrays_for(nodes).concatenate([nodes, new])
+    return nodes[parents[:, 0]] + (nodes[parents] - nodes[parents[:, :1]]).mean(1)
+
+
+class _Built(NamedTuple):
+    """`mass` and `stiffness` hold the matrices' entries. See `at_gauss_points` for the faults."""
+
+    mass: Array
+    stiffness: Array
+    load: Float[Array, " n"]
+    nodes: Float[Array, "nodes 3"]
+    masses: Float[Array, " nodes"]
+    cells: SolidCell
+    elastic: PyTree
+    faults: Bool[Array, "cells 3"]
+
+    def unless_tangled(self) -> "_Built":
+        """Nothing can be said under `jit`, so no result of a tangled mesh may look right."""
+
+        def results(built: _Built) -> tuple[Array, ...]:
+            return built.mass, built.stiffness, built.load, built.masses, built.cells.nodes
+
+        return eqx.tree_at(results, self, replace_fn=lambda x: nan_unless(~self.faults.any(), x))
 
 
 @kernel
 def _build(
     nodes: Float[Array, "nodes 3"],
     material: list[Float[Array, "*cells"]],
-    parents: Int[Array | np.ndarray, "new 8"],
-    connectivity: Int[Array | np.ndarray, "cells local"],
+    parents: Int[np.ndarray, "all 8"],
+    connectivity: Int[np.ndarray, "cells local"],
     kind: Kind,
-    along_z: Int[Array | np.ndarray, " nodes"],
+    along_z: Int[np.ndarray, " nodes"],
     layouts: tuple[Layout, Layout],
-    dtype: Any,
-) -> tuple[Any, ...]:
+    dtype: np.dtype,
+) -> _Built:
     nodes = _with_new_nodes(nodes.astype(dtype), parents)
     modulus, ratio, density = (
         jnp.broadcast_to(nan_unless((value > low) & (value < high), value), len(connectivity))
@@ -79,7 +106,7 @@ def _build(
     bulk, shear, density = (value.astype(dtype) for value in material)
     cells = SolidCell(nodes[connectivity] - nodes[connectivity[:, :1]], bulk, shear, density, kind)
 
-    def prepare(cell: SolidCell) -> tuple[Any, ...]:
+    def prepare(cell: SolidCell) -> tuple:
         elastic, inertial, faults = at_gauss_points(cell)
         return elastic, inertial, faults, nodal_masses(inertial)
 
@@ -88,11 +115,14 @@ def _build(
     load = jnp.zeros(layouts[0].size, dtype).at[along_z].add(masses, mode="drop")
     mass = assemble(hessian(velocities, connectivity.shape[1]), inertial, layouts[0])
     stiffness = assemble(hessian(strains, 3 * connectivity.shape[1]), elastic, layouts[1])
-    return mass, stiffness, load, nodes, cells, elastic, masses, faults
+    return _Built(mass, stiffness, load, nodes, masses, cells, elastic, faults)
 
 
 def _report_bad_cells(
-    faults: Bool[np.ndarray, "cells 3"], topology: Topology, connectivity: Any, nodes: Any
+    faults: Bool[np.ndarray, "cells 3"],
+    topology: Topology,
+    connectivity: np.ndarray,
+    nodes: np.ndarray,
 ) -> None:
     def place(column: int) -> str:
         cell, *others = np.flatnonzero(faults[:, column])
@@ -119,11 +149,11 @@ def _report_bad_cells(
 
 def solid(
     mesh: Mesh,
-    youngs_modulus: Any,
-    poisson_ratio: Any,
-    density: Any,
-    fixed: Any = None,
-    damping: Any = None,
+    youngs_modulus: MaterialLike,
+    poisson_ratio: MaterialLike,
+    density: MaterialLike,
+    fixed: FixedLike = None,
+    damping: DampingLike = None,
     order: int = 2,
 ) -> System:
     """A solid with the energy density `lambda (tr E)^2 / 2 + mu E : E` in the Green strain `E`.
@@ -159,23 +189,20 @@ def solid(
     connectivity, kind = _padded_cells(raised)
     used = np.bincount(connectivity.ravel(), minlength=len(mesh.nodes) + len(raised.parents)) > 0
     require_buildable(3 * int(used.sum()))
-    known = None if known is None else _with_new_nodes(known, raised.parents)
+    parents = np.vstack([np.indices((len(mesh.nodes), 8), np.int32)[0], raised.parents])
+    known = None if known is None else _with_new_nodes(known, parents)
     held = held_dofs(fixed, raised, known, used) & used[:, None]
     if held[used].all():
         raise InputError("fixed holds every node, so nothing can move. Hold only the supports.")
 
     dofs = number_dofs(connectivity, used[:, None] & ~held, mass_fields=3)
-    mass, stiffness, load, nodes, cells, elastic, masses, faults = _build(
-        mesh.nodes, material, raised.parents, connectivity, kind, dofs.of_nodes[:, 2],
-        (dofs.mass, dofs.stiffness), model_dtype(mesh.nodes, *given),
-    )  # fmt: skip
-    if (seen := concrete(faults)) is not None:
-        _report_bad_cells(seen, topology, connectivity, known)
+    layouts, dtype = (dofs.mass, dofs.stiffness), model_dtype(mesh.nodes, *given)
+    along_z = dofs.of_nodes[:, 2]
+    built = _build(mesh.nodes, material, parents, connectivity, kind, along_z, layouts, dtype)
+    if (faults := concrete(built.faults)) is not None:
+        _report_bad_cells(faults, topology, connectivity, np.asarray(detach(built.nodes)))
     else:
-        # Nothing can be said under `jit`, so no result of a tangled mesh may look right.
-        results, sound = (mass, stiffness, load, masses, cells.nodes), ~faults.any()
-        mass, stiffness, load, masses, corners = (nan_unless(sound, part) for part in results)
-        cells = cells._replace(nodes=corners)
+        built = built.unless_tangled()
     if linear := [name for name in kind.names if reference_cell(name).is_linear]:
         warn(
             f"The linear cells ({', '.join(linear)}) lock in bending, so the model is too stiff "
@@ -183,9 +210,18 @@ def solid(
         )
     if known is not None:
         report_loose_parts(topology, connectivity, known, held)
-    geometry = SolidNodes(
-        nodes, on_device(dofs.of_nodes), dofs.size, dofs.of_elements, cells, None, topology,
-        tuple(name for name, _ in raised.cells), on_device(connectivity), masses,
-    )  # fmt: skip
-    force = ElementForce(strains, elastic, dofs.of_elements, geometry)
-    return System(dofs.mass.matrix(mass), dofs.stiffness.matrix(stiffness), damping, force, load)
+    structure = SolidNodes(
+        coordinates=built.nodes,
+        translations=on_device(dofs.of_nodes),
+        dof_map=DofMap(dofs.size),
+        dofs=dofs.of_elements,
+        elements=built.cells,
+        limit=None,
+        topology=topology,
+        kinds=tuple(name for name, _ in raised.cells),
+        connectivity=on_device(connectivity),
+        masses=built.masses,
+    )
+    force = ElementForce(strains, built.elastic, structure)
+    mass, stiffness = dofs.mass.matrix(built.mass), dofs.stiffness.matrix(built.stiffness)
+    return System(mass, stiffness, damping, force, built.load)

@@ -1,18 +1,16 @@
 """The stress in each element."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.fem import Geometry, geometry, map_over_elements
-from ssmjax.numerics import kernel, real_array
+from ssmjax.fem import Structure, geometry, map_over_elements
+from ssmjax.numerics import RealLike, kernel, real_array
 from ssmjax.system import System
 
 
 @kernel
 def _stress(
-    mesh: Geometry, q: Float[Array, "*batch n"], equilibrium: Float[Array, " n"] | None
+    mesh: Structure, q: Float[Array, "*batch n"], equilibrium: Float[Array, " n"] | None
 ) -> Float[Array, "*batch elements"]:
     def one(row: Array) -> Array:
         return mesh.stress(row if equilibrium is None else row + equilibrium)
@@ -22,7 +20,7 @@ def _stress(
     return found.reshape(*q.shape[:-1], len(mesh.dofs))
 
 
-def stress(system: System, q: Any) -> Float[Array, "*batch elements"]:
+def stress(system: System, q: RealLike) -> Float[Array, "*batch elements"]:
     """The largest von Mises stress in each element of a beam, a panel or a solid.
 
     It is that of the outer fibre in a beam, of the two faces in a panel, and of the corners in a

@@ -10,8 +10,8 @@ from ssmjax.modal import ReducedModel
 from ssmjax.reduction.checkpoints import Checkpoint, Curve, of_orbit
 from ssmjax.reduction.perturbation import Linearised, Perturbation
 from ssmjax.reduction.stability import unsettling
-from ssmjax.reduction.structure import Structure
 from ssmjax.reduction.surroundings import Surroundings, surroundings
+from ssmjax.reduction.whole import Whole
 from ssmjax.system import Forcing
 
 # Within this relative distance of a fold, the error is that of the fold's position.
@@ -21,11 +21,9 @@ FOLD_ZONE = 0.01
 class Audit:
     """The errors along some curves. An omitted direction goes by its place after the kept ones."""
 
-    def __init__(
-        self, structure: Structure, model: ReducedModel, forcing: Forcing, curves: list[Curve]
-    ):
+    def __init__(self, whole: Whole, model: ReducedModel, forcing: Forcing, curves: list[Curve]):
         self._given = [checkpoint for curve in curves for checkpoint in curve.checkpoints]
-        self._around = functools.partial(surroundings, structure, model, forcing, self._given)
+        self._around = functools.partial(surroundings, whole, model, forcing, self._given)
         self.space = self._around()
         self.checkpoints: list[Checkpoint] = []
         self.errors, self.stress_error = np.zeros(0), 0.0

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssmjax.errors import InputError
+from ssmjax.fem import needs_span
 from ssmjax.manifold import Expansion
 from ssmjax.modal import top_frequency
 from ssmjax.reduction.by_modes import LINEAR, Step, mended
 from ssmjax.reduction.reduction import Change
-from ssmjax.reduction.structure import Columns, is_solid
 from ssmjax.reduction.trial import Task, Trial
+from ssmjax.reduction.whole import Columns
 
 # Below order 3 a thin structure still locks. Past 9 the vectors add nothing in float64.
 _LOWEST_ORDER, _HIGHEST_ORDER = 3, 9
@@ -29,14 +30,14 @@ class ByManifold:
     patience = 3
 
     def __init__(self, task: Task, linear: tuple[int, ...]):
-        self.task, structure = task, task.structure
+        self.task, whole = task, task.whole
         self.masters, self.order, self.rising = set(linear), 1, True
         self._expansions: dict[tuple[int, ...], Expansion] = {}
-        loads = task.forcing.series(structure.system).T
-        vectors = structure.summary(loads, structure.unit_modes(linear), 2, 1e-4)
+        loads = task.forcing.series(whole.system).T
+        vectors = whole.summary(loads, whole.unit_modes(linear), 2, 1e-4)
         vectors = vectors[:, : task.cap - len(linear)]
         stages = [(vectors.shape[1], "the static response to the load")]
-        demanding = task.target < _FINE or is_solid(structure.system)
+        demanding = task.target < _FINE or needs_span(whole.system)
         while self.order < (5 if demanding else _LOWEST_ORDER):
             if (larger := self._raised(self.masters, vectors)) is None:
                 break
@@ -56,18 +57,18 @@ class ByManifold:
 
     def _raised(self, indices: set[int], vectors: Columns) -> Columns | None:
         """The vectors and those of the next order, or None if there is none or no room for it."""
-        task, structure, masters = self.task, self.task.structure, tuple(sorted(self.masters))
+        task, whole, masters = self.task, self.task.whole, tuple(sorted(self.masters))
         if not self.rising or self.order == _HIGHEST_ORDER:
             return None
         try:
             if masters not in self._expansions:
-                self._expansions = {masters: Expansion(structure.system, structure.basis, masters)}
+                self._expansions = {masters: Expansion(whole.system, whole.basis, masters)}
             terms = self._expansions[masters].vectors(self.order + 1)
         except InputError:  # A force with no Taylor series has no SSM.
             return None
-        modes = structure.unit_modes(sorted(indices))
-        vectors = structure.independent(vectors, modes)[0]
-        terms = structure.independent(terms, np.hstack([modes, vectors]), task.target / 30)[0]
+        modes = whole.unit_modes(sorted(indices))
+        vectors = whole.independent(vectors, modes)[0]
+        terms = whole.independent(terms, np.hstack([modes, vectors]), task.target / 30)[0]
         if len(indices) + vectors.shape[1] + terms.shape[1] > (1 - _SPARE) * task.cap + 0.5:
             self.rising = False
             return None
@@ -84,7 +85,7 @@ class ByManifold:
         if not blame.size or blame.argmax() >= len(modes):
             return [], ""
         mode, forcing = modes[blame.argmax()], self.task.forcing
-        tuned = self.task.structure.frequencies[mode] / _MULTIPLES
+        tuned = self.task.whole.frequencies[mode] / _MULTIPLES
         nearest = np.clip(tuned, np.min(np.asarray(forcing.frequency)), top_frequency(forcing))
         resonant = _MULTIPLES[np.abs(tuned / nearest - 1) < _DETUNING]
         if not resonant.size:
@@ -94,10 +95,7 @@ class ByManifold:
     def after(self, trial: Trial) -> Step | None:
         task, indices, vectors = self.task, set(trial.indices), trial.vectors
         masters, reason = ([], "") if trial.audit is None else self._new_masters(trial)
-        if (
-            masters
-            and trial.model.size + len(new := task.structure.with_twins(masters)) <= task.cap
-        ):
+        if masters and trial.model.size + len(new := task.whole.with_twins(masters)) <= task.cap:
             self.masters, self.order, self.rising = self.masters | new, 1, True
             indices |= new
             if (larger := self._raised(indices, vectors)) is not None:

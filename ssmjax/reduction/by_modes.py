@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from ssmjax.errors import InputError
 from ssmjax.reduction.reduction import Change
-from ssmjax.reduction.structure import Columns, Structure
 from ssmjax.reduction.trial import Task, Trial
-from ssmjax.selection import largest_first, select_modes
+from ssmjax.reduction.whole import Columns, Whole
+from ssmjax.selection import select_modes
 
 LINEAR = "carry the linear response"
 # Above this an estimate only says that the error is large, and cannot rank two models.
@@ -19,57 +18,22 @@ _MOST_AT_ONCE = 4
 Step = tuple[Trial, str]
 
 
-def tabled_round(structure: Structure, masters: tuple[int, ...], tolerance: float) -> list[list]:
-    """The groups that a round of `select_modes` wants, from tensors that are at hand already.
-
-    The unit of time is that of the highest master. In the masters' complex coordinates the
-    invariance equation is diagonal, and the curvature is that of the paper's Lemma 2.
-    """
-    assert structure.table is not None
-    own, count = list(masters), len(masters)
-    unit, slaves = structure.frequencies[own].max(), np.setdiff1d(range(structure.system.size), own)
-    stiffness = (structure.frequencies / unit) ** 2
-    damping = np.diagonal(np.asarray(structure.table.damping)) / unit
-    linear = np.eye(2 * count, k=count)
-    linear[count:] = -np.hstack([np.diag(stiffness[own]), np.diag(damping[own])])
-    rates, vectors = np.linalg.eig(linear)
-    sums, inverse = rates[:, None] + rates, np.linalg.pinv(vectors)
-
-    tensor = np.asarray(jax.tree.leaves(structure.table.force)[0])[:, own]
-    noise = np.finfo(tensor.dtype).eps ** 0.75 * np.linalg.norm(tensor)
-    forces = np.where(np.abs(tensor) > noise, tensor, 0)[slaves][:, :, own].astype(float)
-    # The small loss keeps an undamped resonance finite, and leaves it dominant.
-    divisors = (
-        sums**2 + np.multiply.outer(damping[slaves] + 1e-12, sums) + stiffness[slaves, None, None]
-    )
-    forms = (inverse.T @ (vectors[:count].T @ forces @ vectors[:count] / divisors) @ inverse).real
-    both = np.stack([forms, forms @ linear + linear.T @ forms])
-    curvatures = np.sum(np.trace(both, axis1=2, axis2=3) ** 2 - np.sum(both**2, (2, 3)), axis=0)
-    return largest_first(curvatures, slaves, np.asarray(structure.basis.groups)[slaves], tolerance)
-
-
-def _bent(structure: Structure, linear: tuple[int, ...], cap: int) -> tuple[set[int], Columns]:
+def _bent(whole: Whole, linear: tuple[int, ...], cap: int) -> tuple[set[int], Columns]:
     """The modes and vectors after one round of curvature, in a unit of time of the masters' own."""
-    indices, vectors = set(linear), structure.modes[:, :0]
-    if structure.table is not None and len(linear) < structure.system.size:
-        for group in tabled_round(structure, linear, 0.05):
-            if len(indices) + len(group) > cap:
-                break
-            indices |= set(group)
-        return indices, vectors
+    indices, vectors = set(linear), whole.modes[:, :0]
     try:
         selection = select_modes(
-            structure.system,
+            whole.system,
             initial=linear,
             max_modes=cap,
-            basis=structure.basis,
-            time_scale=1 / structure.frequencies[list(linear)].max(),
+            basis=whole.basis,
+            time_scale=1 / whole.frequencies[list(linear)].max(),
             drop_damping_coupling=True,
-            sparse=not structure.complete,
+            sparse=not whole.complete,
         )
     except InputError:  # A force with no second derivative has no curvature, and needs none here.
         return indices, vectors
-    ritz = np.array(selection.modes) >= structure.basis.exact
+    ritz = np.array(selection.modes) >= whole.basis.exact
     indices = set(np.array(selection.modes)[~ritz].tolist())
     return indices, np.asarray(selection.shapes)[:, ritz] if ritz.any() else vectors
 
@@ -80,7 +44,7 @@ def _with_directions(trial: Trial, places: list[int]) -> tuple[set[int], Columns
     space = trial.audit.space
     modes = [space.modes[place] for place in places if place < len(space.modes)]
     columns = [space.kept + place for place in places if place >= len(space.modes)]
-    indices = {*trial.indices, *trial.task.structure.with_twins(modes)}
+    indices = {*trial.indices, *trial.task.whole.with_twins(modes)}
     return indices, np.hstack([trial.vectors, space.shapes[:, columns]])
 
 
@@ -121,7 +85,7 @@ class ByModes:
     def __init__(self, task: Task, linear: tuple[int, ...]):
         self.needed = set[int]()
         cap = max(len(linear), min(task.cap, len(linear) + _MOST_AT_ONCE))
-        self.first = trial = Trial(task, *_bent(task.structure, linear, cap))
+        self.first = trial = Trial(task, *_bent(task.whole, linear, cap))
         curved, error = tuple(m for m in trial.model.modes if m not in linear), trial.error
         self.story = [Change(linear, (), LINEAR, len(linear), None if curved else error)]
         if curved:
@@ -150,7 +114,7 @@ class ByModes:
             # The prediction is rough, so a near miss is still worth a solve.
             if not expected[place] <= 1.5 * target:
                 break
-            gone = trial.task.structure.with_twins(trial.indices[place : place + 1])
+            gone = trial.task.whole.with_twins(trial.indices[place : place + 1])
             indices = set(trial.indices) - gone
             if trial.model.modes[place] in self.needed or not indices:
                 continue

@@ -19,16 +19,14 @@ from ssmjax.modal import (
 from ssmjax.numerics import detach, is_eager
 from ssmjax.reduction.audit import Audit
 from ssmjax.reduction.checkpoints import Curve, of_branch, of_orbit
-from ssmjax.reduction.structure import Structure
+from ssmjax.reduction.whole import Whole
 from ssmjax.response import Branch, Orbit, require_orbit, samples
 from ssmjax.system import Forcing, System, require_system
 from ssmjax.tables import Table, Tabulated
 
 
-def stress_note(error: Any) -> Table:
-    return Table(
-        f"Stress has an estimated error of {float(error):.2g}, as an rms over the structure."
-    )
+def stress_note(error: float) -> Table:
+    return Table(f"Stress has an estimated error of {error:.2g}, as an rms over the structure.")
 
 
 class ErrorEstimate(Tabulated, eqx.Module):
@@ -69,11 +67,11 @@ class ErrorEstimate(Tabulated, eqx.Module):
         tables = [Table(title, ["index", "number", "error"], rows)]
         if self.excited:
             tables.append(Table(f"Omitted indices {list(self.excited)} change the stability."))
-        return [*tables, stress_note(self.stress_error)]
+        return [*tables, stress_note(float(self.stress_error))]
 
 
 def candidate_modes(
-    system: System, forcing: Forcing, basis: Any, sparse: Any, caller: str
+    system: System, forcing: Forcing, basis: ModalBasis | None, sparse: bool | None, caller: str
 ) -> ModalBasis:
     """Every mode of a small system, or the lowest of a large one."""
     require_system(system, caller)
@@ -133,10 +131,10 @@ def estimate_error(
         raise InputError(
             "A backbone has no forcing to estimate an error for. Pass a forced response."
         )
-    structure, first = Structure(system, basis), np.asarray(model.shapes)[:, 0]
+    whole, first = Whole(system, basis), np.asarray(model.shapes)[:, 0]
     momenta = np.asarray(model.mass_shapes)
     if len(first) != system.size or not np.allclose(
-        structure.mass @ first, momenta[:, 0], 1e-4, 1e-4 * np.abs(momenta).max()
+        whole.mass @ first, momenta[:, 0], 1e-4, 1e-4 * np.abs(momenta).max()
     ):
         raise InputError("The model is not this system's. Pass the system that was projected.")
     curve = Curve([of_orbit(owner)]) if branch is None else of_branch(branch, owner)
@@ -145,7 +143,7 @@ def estimate_error(
             "The response is zero or did not converge, so it has no relative error. Keep a mode "
             "that the forcing loads."
         )
-    audit = Audit(structure, model, forcing, [curve])
+    audit = Audit(whole, model, forcing, [curve])
     modes, checked = audit.space.modes, audit.checkpoints
     blame = audit.blame()[: len(modes)]
     order = np.argsort(-blame)

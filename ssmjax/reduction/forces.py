@@ -1,18 +1,16 @@
-"""A system's nonlinear force along a reduced motion, by whichever way is cheapest for its kind."""
+"""A system's nonlinear force along a reduced motion, by whichever way is cheapest."""
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.fem import ElementForce
 from ssmjax.forces import Force, directional_derivative
 from ssmjax.numerics import kernel
-from ssmjax.reduction.structure import Columns, Structure
+from ssmjax.reduction.whole import Columns, Whole
 
 Samples = Float[np.ndarray, "samples m"]
 # From the kept modes' displacement and velocity, over one period, to the force on each direction
@@ -57,17 +55,17 @@ def _linearized(
     return jax.lax.map(at, states)
 
 
-def forces_at(structure: Structure, q: Columns, v: Columns) -> Columns:
+def forces_at(whole: Whole, q: Columns, v: Columns) -> Columns:
     """The force on every DOF, for each column."""
-    if (table := structure.table) is not None:
+    if (table := whole.table) is not None:
         momenta = np.asarray(table.mass_shapes, float)
         x, (quadratic, cubic) = momenta.T @ q, map(np.asarray, jax.tree.leaves(table.force))
         pairs = x[:, None] * x[None, :]
         third = np.einsum("ijs,js->is", np.tensordot(cubic, pairs), x)
         return momenta @ (np.tensordot(quadratic, pairs) + third)
-    force = structure.system.force
+    force = whole.system.force
     call = _force if force.is_traceable else lambda force, q, v: force(q, v)
-    states = np.stack([q.T, v.T], axis=1).astype(structure.basis.shapes.dtype)
+    states = np.stack([q.T, v.T], axis=1).astype(whole.basis.shapes.dtype)
     return np.stack([np.asarray(call(force, *state), float) for state in states], axis=1)
 
 
@@ -93,12 +91,14 @@ def _from_tensors(tensors: Sequence[Array], mixing: np.ndarray, kept: int) -> Fo
     return _polynomial(2 * mixing.T @ first @ mixing, 6 * mixing.T @ second @ mixing)
 
 
-def _by_slopes(structure: Structure, padded: Array, size: int, kept: int) -> ForceModel:
-    force = structure.system.force
-    shapes: Any = np.asarray(padded)
+def _by_slopes(whole: Whole, padded: Array, size: int, kept: int) -> ForceModel:
+    force = whole.system.force
+    shapes = np.asarray(padded)
 
-    def slopes(point: Any, along: int) -> np.ndarray:
-        return np.asarray(_slopes(force, padded, point, shapes[:, along]))[:size, :size]
+    def slopes(point: np.ndarray, along: int) -> np.ndarray:
+        return np.asarray(_slopes(force, padded, *jax.device_put((point, shapes[:, along]))))[
+            :size, :size
+        ]
 
     first = np.stack([slopes(0 * shapes[:, 0], i) for i in range(kept)])
     second = np.zeros((kept, kept, size, size))
@@ -130,20 +130,19 @@ def _count_jumps(values: np.ndarray, slopes: np.ndarray, motion: np.ndarray) -> 
             slopes[[place, (place + 1) % len(slopes)], part] += half
 
 
-def force_model(structure: Structure, directions: Columns, kept: int) -> ForceModel:
+def force_model(whole: Whole, directions: Columns, kept: int) -> ForceModel:
     """On directions whose first `kept` carry the motion."""
-    force, size = structure.system.force, directions.shape[1]
-    if (table := structure.table) is not None:
+    force, size = whole.system.force, directions.shape[1]
+    if (table := whole.table) is not None:
         mixing = np.asarray(table.mass_shapes, float).T @ directions
         return _from_tensors(jax.tree.leaves(table.force), mixing, kept)
-    directions = directions.astype(structure.basis.shapes.dtype)
-    if not force.is_traceable or (isinstance(force, ElementForce) and size <= _ELEMENT_TENSORS):
-        return _from_tensors(
-            force.project(jax.device_put(directions), size).tensors, np.eye(size), kept
-        )
+    directions = directions.astype(whole.basis.shapes.dtype)
+    if not force.is_traceable or (force.has_cheap_tensors and size <= _ELEMENT_TENSORS):
+        projected = force.project(jax.device_put(directions), size)
+        return _from_tensors(jax.tree.leaves(projected), np.eye(size), kept)
     padded = jax.device_put(np.pad(directions, ((0, 0), (0, -size % _WIDTH))))
     if force.is_cubic:
-        return _by_slopes(structure, padded, size, kept)
+        return _by_slopes(whole, padded, size, kept)
 
     def evaluate(q: Samples, v: Samples) -> tuple[np.ndarray, np.ndarray]:
         motion = np.stack([q, v], 1)

@@ -60,7 +60,7 @@ class Reduction(Tabulated, ReducedModel):
         return dataclasses.replace(held, follow=functools.partial(following, held.indices, order))
 
     def _names(self, modes: tuple[int, ...], offset: int = 0) -> list[str]:
-        names = [str(mode + offset) for mode in modes if mode < self.shapes.shape[-2]]
+        names = [str(mode + offset) for mode in modes if not self.subspace.is_ritz(mode)]
         vectors = len(modes) - len(names)
         return names + [f"{vectors} Ritz"] * (vectors > 0)
 
@@ -81,7 +81,7 @@ class Reduction(Tabulated, ReducedModel):
             names = moves(change, 0), moves(change, 1)
             story.append([*names, str(change.size), estimate, change.reason])
         for mode, frequency in zip(self.modes, frequencies, strict=True):
-            names = (str(mode), str(mode + 1)) if mode < len(self.shapes) else ("Ritz", "Ritz")
+            names = ("Ritz", "Ritz") if self.subspace.is_ritz(mode) else (str(mode), str(mode + 1))
             kept.append([*names, f"{frequency:.6g}"])
         header = ["indices", "numbers", "size", "estimate", "why"]
         return [

@@ -4,12 +4,13 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ssmjax.errors import AccuracyWarning, InputError, warn
+from ssmjax.fem import needs_span
 from ssmjax.modal import ModalBasis, project
 from ssmjax.numerics import detach, is_traced, real_scalar, whole_number
 from ssmjax.progress import counter
@@ -17,8 +18,8 @@ from ssmjax.reduction.by_manifold import ByManifold
 from ssmjax.reduction.by_modes import MEANINGFUL, ByModes
 from ssmjax.reduction.estimate import candidate_modes
 from ssmjax.reduction.reduction import Change, Reduction
-from ssmjax.reduction.structure import Structure, is_solid
 from ssmjax.reduction.trial import Task, Trial
+from ssmjax.reduction.whole import Whole
 from ssmjax.response import HarmonicBalance, Method, Shooting, require_method
 from ssmjax.selection import linear_modes
 from ssmjax.system import Forcing, System
@@ -122,7 +123,7 @@ def _best(task: Task, linear: tuple[int, ...], vectors: str, report: Callable) -
     if vectors == "manifold":
         return along_manifold()
     outcome = _search(ByModes(task, linear), report)
-    if vectors == "auto" and not outcome.trial.accurate and task.structure.system.size > task.cap:
+    if vectors == "auto" and not outcome.trial.accurate and task.whole.system.size > task.cap:
         with contextlib.suppress(InputError):  # A list of damping ratios suits only modes.
             other = along_manifold()
             if other.trial.accurate or _rank(other.trial) < _rank(outcome.trial) / 10:
@@ -132,7 +133,7 @@ def _best(task: Task, linear: tuple[int, ...], vectors: str, report: Callable) -
 
 def fitting_method(system: System, forcing: Forcing, accuracy: float) -> Method:
     """Shooting, unless the model will be stiff and its orbits smooth, as a solid's are."""
-    if not (is_solid(system) and system.force.is_cubic and forcing.waveform.harmonics == 1):
+    if not (needs_span(system) and system.force.is_cubic and forcing.waveform.harmonics == 1):
         return Shooting()
     return HarmonicBalance() if accuracy >= 1e-3 else HarmonicBalance(tolerance=1e-5)
 
@@ -195,13 +196,13 @@ def reduce(
         raise InputError(
             "The forcing's amplitude is zero, so there is no response to be accurate about."
         )
-    if vectors == "auto" and is_solid(fixed):
+    if vectors == "auto" and needs_span(fixed):
         vectors = "manifold"
     # The span holds the static response to the load, so the modes need not account for it closely.
     tail = {"tail": 3} if vectors == "manifold" else {}
     linear, known = linear_modes(fixed, known, forcing, max(1, 2 * cap // 3), basis is None, **tail)
-    structure = Structure(fixed, known)
-    task = Task(structure, forcing, method, _SAFETY * accuracy, cap, structure.complete)
+    whole = Whole(fixed, known)
+    task = Task(whole, forcing, method, _SAFETY * accuracy, cap, whole.complete)
 
     progressing = counter("Reducing", None, "model", progress is not False, 0 if progress else 10)
 
@@ -217,8 +218,8 @@ def reduce(
     if not trial.accurate:
         warn(message := _failure(outcome, accuracy))
     if is_traced(system):
-        model = project(system, model, sparse=not structure.complete)
-    fields: dict[str, Any] = {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}
+        model = project(system, model, sparse=not whole.complete)
+    fields = {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}
     audit = trial.audit if np.isfinite(trial.error) else None
     return Reduction(
         **fields,

@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ssmjax.forces import ModalDamping
 from ssmjax.modal import ReducedModel, top_frequency
-from ssmjax.numerics import on_host
+from ssmjax.numerics import operator
 from ssmjax.reduction.checkpoints import Checkpoint
 from ssmjax.reduction.forces import ForceModel, force_model, forces_at
-from ssmjax.reduction.structure import Columns, Structure
+from ssmjax.reduction.whole import Columns, Whole, on_host
 from ssmjax.response import fourier_grid, has_constant_part
 from ssmjax.system import Forcing
 
@@ -59,27 +58,27 @@ class _Snapshots(NamedTuple):
         return (mean / sizes[:, 0] + (loads - mean) / sizes[:, 1]).reshape(len(loads), -1)
 
 
-def _snapshots(structure: Structure, shapes: Columns, checkpoints: list[Checkpoint]) -> _Snapshots:
+def _snapshots(whole: Whole, shapes: Columns, checkpoints: list[Checkpoint]) -> _Snapshots:
     by_size = sorted(checkpoints, key=lambda checkpoint: checkpoint.rms)
     picks = np.unique(np.linspace(0, len(by_size) - 1, _SNAPSHOT_ORBITS).astype(int))
     orbits = [by_size[i] for i in picks]
     motion = np.concatenate([orbit.motion(_SNAPSHOT_PHASES) for orbit in orbits], 1).swapaxes(1, 2)
-    return _Snapshots(orbits, motion, forces_at(structure, *shapes @ motion[:2]))
+    return _Snapshots(orbits, motion, forces_at(whole, *shapes @ motion[:2]))
 
 
 def _residuals(
-    structure: Structure, model: ReducedModel, forcing: Forcing, load: Columns, taken: _Snapshots
+    whole: Whole, model: ReducedModel, forcing: Forcing, load: Columns, taken: _Snapshots
 ) -> Columns:
     """The forces that the motion calls for and, in columns of their own, those that it is given."""
     shapes, (q, v, a) = np.asarray(model.shapes, float), taken.motion
-    forces = taken.force + structure.friction(shapes) @ v
-    if max(model.modes) >= len(shapes):  # A mode's own inertia and stiffness load no other.
-        forces += structure.mass @ shapes @ a + structure.stiffness @ shapes @ q
+    forces = taken.force + whole.friction(shapes) @ v
+    if model.subspace.has_ritz:  # A mode's own inertia and stiffness load no other.
+        forces += whole.mass @ shapes @ a + whole.stiffness @ shapes @ q
     power = float(forcing.power)
     if forcing.modulation is not None:
         series = np.asarray(forcing.waveform.coefficients, float)
         waves = [o.forcing(series, power, _SNAPSHOT_PHASES) for o in taken.orbits]
-        forces -= on_host(forcing.modulation) @ shapes @ q * np.concatenate(waves)
+        forces -= on_host(operator(forcing.modulation)) @ shapes @ q * np.concatenate(waves)
     about_mean = has_constant_part(load.T)
     sizes = [o.strength(power) / o.sizes(about_mean)[1] for o in taken.orbits]
     external = load @ fourier_grid(load.shape[1] // 2, _SNAPSHOT_PHASES)[0].T * np.abs(sizes).max()
@@ -87,7 +86,7 @@ def _residuals(
 
 
 def _stretching(
-    structure: Structure, shapes: Columns, taken: _Snapshots, changes: Columns, known: Columns
+    whole: Whole, shapes: Columns, taken: _Snapshots, changes: Columns, known: Columns
 ) -> tuple[Columns, Columns]:
     """The static response to what a change of the largest orbits does to the force.
 
@@ -95,73 +94,71 @@ def _stretching(
     """
     last = slice(-changes.shape[1], None)
     q, v = shapes @ taken.motion[:2, :, last]
-    sizes = [np.sum(x * (structure.stiffness @ x)) for x in (q, changes)]
+    sizes = [np.sum(x * (whole.stiffness @ x)) for x in (q, changes)]
     if not sizes[1] > 0:
         return known, changes
-    moved = forces_at(structure, q + 1e-5 * np.sqrt(sizes[0] / sizes[1]) * changes, v)
+    moved = forces_at(whole, q + 1e-5 * np.sqrt(sizes[0] / sizes[1]) * changes, v)
     loads = moved - taken.force[:, last]
-    found = structure.summary(loads, known, _STRETCHING_VECTORS, 1e-3)
+    found = whole.summary(loads, known, _STRETCHING_VECTORS, 1e-3)
     return np.hstack([known, found]), found @ (found.T @ loads)
 
 
-def _watched(
-    structure: Structure, model: ReducedModel, forcing: Forcing, largest: Checkpoint
-) -> list[int]:
+def _watched(whole: Whole, model: ReducedModel, forcing: Forcing, largest: Checkpoint) -> list[int]:
     shares = np.linalg.norm(largest.series, axis=0) / np.linalg.norm(largest.series)
     moving = [mode for mode, share in zip(model.modes, shares, strict=True) if share > 0.1]
-    low = np.flatnonzero(structure.frequencies < _WATCHED_REACH * top_frequency(forcing))
+    low = np.flatnonzero(whole.frequencies < _WATCHED_REACH * top_frequency(forcing))
     return np.setdiff1d(low, moving)[:_WATCHED_MODES].tolist()
 
 
 def surroundings(
-    structure: Structure,
+    whole: Whole,
     model: ReducedModel,
     forcing: Forcing,
     checkpoints: list[Checkpoint],
     suspect: int | None = None,
 ) -> Surroundings:
     """A `suspect` mode is watched alone, and more closely."""
-    system, shapes = structure.system, np.asarray(model.shapes, float)
-    load, has_ritz = forcing.series(system).T, max(model.modes) >= system.size
+    system, shapes = whole.system, np.asarray(model.shapes, float)
+    load, has_ritz = forcing.series(system).T, model.subspace.has_ritz
     moving = [checkpoint for checkpoint in checkpoints if checkpoint.rms > 0]
-    taken = _snapshots(structure, shapes, moving) if moving else None
-    residuals = load if taken is None else _residuals(structure, model, forcing, load, taken)
+    taken = _snapshots(whole, shapes, moving) if moving else None
+    residuals = load if taken is None else _residuals(whole, model, forcing, load, taken)
 
     # Strain energy, not amplitude, shows which omitted modes act back on the kept ones.
-    omitted = np.setdiff1d(np.arange(len(structure.frequencies)), model.modes)
-    room = 32 if structure.complete and system.force.is_traceable and not has_ritz else 8
-    energies = np.linalg.norm(structure.unit_modes(omitted).T @ residuals, axis=1)
+    omitted = np.setdiff1d(np.arange(len(whole.frequencies)), model.modes)
+    room = 32 if whole.complete and system.force.is_traceable and not has_ritz else 8
+    energies = np.linalg.norm(whole.unit_modes(omitted).T @ residuals, axis=1)
     energies[: room // 2] = np.inf  # An unforced low mode may be excited parametrically.
     chosen = np.sort(omitted[np.argsort(-energies, kind="stable")[:room]])
-    known, others = shapes / np.asarray(model.frequencies, float), structure.unit_modes(chosen)
+    known, others = shapes / np.asarray(model.frequencies, float), whole.unit_modes(chosen)
     if has_ritz:  # Those may hold all or part of an omitted mode.
-        others, places = structure.independent(others, known, 1e-5)
+        others, places = whole.independent(others, known, 1e-5)
         chosen = chosen[places]
     known = np.hstack([known, others])
 
     if known.shape[1] < system.size:
-        known = np.hstack([known, structure.summary(residuals, known, _SUMMARY_VECTORS)])
+        known = np.hstack([known, whole.summary(residuals, known, _SUMMARY_VECTORS)])
     if known.shape[1] < system.size and taken is not None:
         if has_ritz:
             rest, count = known[:, model.size :], taken.force.shape[1]
             changes = rest @ (rest.T @ residuals[:, :count][:, -2 * _SNAPSHOT_PHASES :])
-            known = _stretching(structure, shapes, taken, changes, known)[0]
-        watched = _watched(structure, model, forcing, taken.orbits[-1])
+            known = _stretching(whole, shapes, taken, changes, known)[0]
+        watched = _watched(whole, model, forcing, taken.orbits[-1])
         for mode in watched if suspect is None else [suspect]:
-            changes = structure.modes[:, [mode] * _SNAPSHOT_PHASES]
+            changes = whole.modes[:, [mode] * _SNAPSHOT_PHASES]
             # The response may itself be a bending or a twist, with stretching of its own.
             for _ in range(1 if suspect is None else 2):
-                known, changes = _stretching(structure, shapes, taken, changes, known)
+                known, changes = _stretching(whole, shapes, taken, changes, known)
 
     first = model.size + len(chosen)
-    directions = np.hstack([shapes, others * structure.frequencies[chosen], known[:, first:]])
+    directions = np.hstack([shapes, others * whole.frequencies[chosen], known[:, first:]])
     modulation = None
     if forcing.modulation is not None:
-        matrix = directions.T @ (on_host(forcing.modulation) @ directions)
+        matrix = directions.T @ (on_host(operator(forcing.modulation)) @ directions)
         modulation = np.multiply.outer(np.asarray(forcing.waveform.coefficients, float), matrix)
-    mass = directions.T @ (structure.mass @ directions)
-    damping, lost = directions.T @ structure.friction(directions), np.zeros((model.size,) * 2)
-    if has_ritz and isinstance(system.damping, ModalDamping):
+    mass = directions.T @ (whole.mass @ directions)
+    damping, lost = directions.T @ whole.friction(directions), np.zeros((model.size,) * 2)
+    if has_ritz and system.C.needs_modes:
         lost = damping[: model.size, : model.size] - np.asarray(model.damping)
     scale = np.sqrt(np.maximum(np.diagonal(mass), np.finfo(float).tiny))
     values, vectors = np.linalg.eigh(mass / np.outer(scale, scale))
@@ -171,9 +168,9 @@ def surroundings(
         shapes=directions,
         mass=mass,
         damping=damping,
-        stiffness=directions.T @ (structure.stiffness @ directions),
+        stiffness=directions.T @ (whole.stiffness @ directions),
         lost_damping=lost,
-        force=force_model(structure, directions, model.size),
+        force=force_model(whole, directions, model.size),
         load=load.T @ directions,
         modulation=modulation,
         power=float(forcing.power),

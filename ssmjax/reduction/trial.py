@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ from ssmjax.reduction.audit import FOLD_ZONE, Audit
 from ssmjax.reduction.checkpoints import Checkpoint, Curve, of_branch, of_orbit
 from ssmjax.reduction.perturbation import Perturbation
 from ssmjax.reduction.side_branches import Sides, side_branches
-from ssmjax.reduction.structure import Columns, Structure
+from ssmjax.reduction.whole import Columns, Whole
 from ssmjax.response import Bifurcation, Branch, Method, Samples, forced_response, samples
 from ssmjax.system import Forcing
 
@@ -22,7 +21,7 @@ _MAIN_POINTS, _SIDE_POINTS = 2000, 300
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    structure: Structure
+    whole: Whole
     forcing: Forcing
     method: Method
     target: float  # For the estimated error.
@@ -51,7 +50,7 @@ class Trial:
 
     def __init__(self, task: Task, indices: set[int] | tuple[int, ...], vectors: Columns):
         self.task, self.indices = task, tuple(sorted(indices))
-        self.model = task.structure.model(self.indices, vectors)
+        self.model = task.whole.model(self.indices, vectors)
         self.vectors = np.asarray(self.model.shapes, float)[:, len(self.indices) :]
         self.audit: Audit | None = None
         self.error, self.unsettling, self.sides = np.inf, list[int](), Sides([], [])
@@ -85,17 +84,16 @@ class Trial:
 
     def _follow(self, start: Bifurcation | None = None) -> tuple[Branch, Samples]:
         task = self.task
-        options: dict[str, Any] = {
-            "start": start,
-            "max_points": _MAIN_POINTS if start is None else _SIDE_POINTS,
-        }
-        branch = forced_response(self.model, task.sweep, task.method, progress=False, **options)
+        most = _MAIN_POINTS if start is None else _SIDE_POINTS
+        branch = forced_response(
+            self.model, task.sweep, task.method, start=start, max_points=most, progress=False
+        )
         if (points := samples(branch)).interrupted:
             raise KeyboardInterrupt
         return branch, points
 
     def _audit(self, curves: list[Curve]) -> Audit:
-        return Audit(self.task.structure, self.model, self.task.forcing, curves)
+        return Audit(self.task.whole, self.model, self.task.forcing, curves)
 
     def _check(self, curves: list[Curve], floor: float) -> None:
         self.audit = self._audit(curves)

@@ -1,7 +1,6 @@
 """The paper's Algorithm 1: select the modes along which the SSM bends most."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,6 +20,8 @@ from ssmjax.modal import (
     use_sparse,
 )
 from ssmjax.numerics import (
+    IndicesLike,
+    ScalarLike,
     concrete,
     detach,
     is_eager,
@@ -123,7 +124,7 @@ class Selection(Tabulated, eqx.Module):
         return [*tables, Table(f"{summary}."), Table(self.message)]
 
 
-def largest_first(
+def _largest_first(
     curvatures: np.ndarray, slaves: np.ndarray, labels: np.ndarray, tolerance: float
 ) -> list[list[int]]:
     """The fewest groups of slaves that leave out at most `tolerance` of the curvature.
@@ -145,7 +146,7 @@ def _round(
     masters: tuple[int, ...],
     room: int,
     tolerance: float,
-    time_scale: Any,
+    time_scale: ScalarLike,
     drop_damping_coupling: bool,
 ) -> Round:
     columns = basis.columns(masters)
@@ -160,7 +161,7 @@ def _round(
     else:
         found = curvature(manifold, "closed_form", time_scale)
         curvatures = np.where(manifold.coupled, found.directional, 0)
-        wanted = largest_first(curvatures, slaves, groups, tolerance)
+        wanted = _largest_first(curvatures, slaves, groups, tolerance)
         reason = f"these modes hold all but {100 * tolerance:g}% of the curvature"
         if not wanted:
             reason = (
@@ -184,7 +185,12 @@ def _round(
 
 
 def _initial_modes(
-    system: System, basis: Any, forcing: Forcing | None, initial: Any, cap: int, sparse: bool
+    system: System,
+    basis: ModalBasis | None,
+    forcing: Forcing | None,
+    initial: IndicesLike | None,
+    cap: int,
+    sparse: bool,
 ) -> tuple[tuple[int, ...], ModalBasis]:
     """The first masters, and a basis that holds them."""
     limit = math.ceil(2 * cap / 3)
@@ -218,12 +224,12 @@ def select_modes(
     system: System,
     forcing: Forcing | None = None,
     *,
-    initial: Any = None,
+    initial: IndicesLike | None = None,
     tolerance: float = 0.05,
     max_modes: int | None = None,
     repeat: bool = False,
     basis: ModalBasis | None = None,
-    time_scale: Any = 1.0,
+    time_scale: ScalarLike = 1.0,
     drop_damping_coupling: bool = False,
     sparse: bool | None = None,
 ) -> Selection:

@@ -119,7 +119,9 @@ def test_only_a_coupled_and_exact_resonance_raises():
     assert caught.value.slaves == (1,)
     system = oscillators(frequencies, drives(1))
     grown = Expansion(system, sj.modal_basis(system), [0])
-    assert (grown.resonant(2), grown.resonant(3), grown.vectors(2).shape) == ((), (1,), (4, 0))
+    driven = [(found.singular * found.drive).any(axis=0) for found in map(grown.solution, (2, 3))]
+    assert np.argwhere(driven).tolist() == [[1, 1]]  # Only at order 3, and only slave 1.
+    assert grown.vectors(2).shape == (4, 0)
     with pytest.warns(sj.AccuracyWarning, match=r"Add \[1\]"):
         normal_form(oscillators([1.0, 3.0001, 4.6, 13.3], drives(1)), [0], 3)
     # One force misses the resonant slave, and the other is set off by rounding noise alone.
@@ -148,10 +150,10 @@ def test_a_black_box_gives_the_manifold_of_its_function():
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
-def test_a_higher_order_and_other_masters_compile_nothing(arch, caplog):
+def test_a_higher_order_and_another_master_compile_nothing(arch, caplog):
     normal_form(arch, [0], 2)
     with jax.log_compiles():
-        normal_form(arch, [0, 1], 5)
+        normal_form(arch, [1], 7)
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 

@@ -134,7 +134,7 @@ def column(form=np.asarray, count=10):
     hermite = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
     inertia[np.ix_(*[[1, 2, 4, 5]] * 2)] = h / 420 * np.outer(scale, scale) * hermite
     matrices = np.zeros((2, size + 1, size + 1))
-    for dofs in np.asarray(force.dofs):
+    for dofs in np.asarray(force.mesh.dofs):
         matrices[:, *np.ix_(dofs, dofs)] += np.array([inertia, slopes.T @ slopes])
     mass, stiffness = (form(matrix[:-1, :-1]) for matrix in matrices)
     return sj.System(mass, stiffness, None, force, -(np.pi**2) * np.eye(size)[-2])

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import ssmjax as sj
-from ssmjax.fem.limits import limit_of
+from ssmjax.fem import limit_of
 
 linearised = eqx.filter_jit(lambda force, q: (force(q), jax.jacfwd(force)(q)))
 

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 
 import ssmjax as sj
-from ssmjax.reduction.by_modes import tabled_round
-from ssmjax.reduction.structure import Structure
 from tests.helpers import duffing
 from tests.reference import ARCH, STRAIGHT_BEAM
 
@@ -22,14 +20,6 @@ def test_the_arch_repeated_to_ten_modes(arch):
         str.split, str(selection).split("\n")
     )
     assert "<td>84.0%</td>" in selection._repr_html_()
-
-
-def test_the_round_that_reduce_takes_from_its_tensors(arch):
-    structure = Structure(arch, sj.modal_basis(arch))
-    for masters in ((0,), (0, 1, 2, 3, 4)):
-        scale = 1 / structure.frequencies[masters[-1]]
-        (expected,) = sj.select_modes(arch, initial=masters, time_scale=scale).rounds
-        assert tabled_round(structure, masters, 0.05) == [[mode] for mode in expected.added]
 
 
 def test_tolerance_and_cap(three_mass):

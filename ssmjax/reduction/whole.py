@@ -2,14 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from ssmjax.fem import SolidNodes
-from ssmjax.forces import ModalDamping, Rayleigh
 from ssmjax.modal import (
     MAX_TENSOR_MODES,
     ModalBasis,
@@ -17,8 +15,9 @@ from ssmjax.modal import (
     is_diagonal,
     project_onto,
     project_span,
+    ritz_labels,
 )
-from ssmjax.numerics import on_host, with_pencil
+from ssmjax.numerics import HostMatrix, Operator, with_pencil
 from ssmjax.system import System
 
 Columns = Float[np.ndarray, "n k"]
@@ -30,7 +29,7 @@ _TABLE_LIMIT = 40
 def _restricted(model: ReducedModel, places: list[int]) -> ReducedModel:
     """A model with tensors, on some of its own vectors."""
 
-    def block(array: Any) -> np.ndarray:
+    def block(array: Array) -> np.ndarray:
         return np.asarray(array)[np.ix_(*[places] * array.ndim)]
 
     shapes, damping = np.asarray(model.shapes)[:, places], block(model.damping)
@@ -50,11 +49,14 @@ def _restricted(model: ReducedModel, places: list[int]) -> ReducedModel:
     )
 
 
-def is_solid(system: System) -> bool:
-    return isinstance(getattr(system.force, "mesh", None), SolidNodes)
+def on_host(matrix: Operator) -> HostMatrix:
+    """A matrix on the host. The search runs on known values, so there always is one."""
+    found = matrix.on_host()
+    assert found is not None
+    return found
 
 
-class Structure:
+class Whole:
     """A system with every mode, or for a large one the lowest modes and a factorisation.
 
     Vectors are compared by their strain energy, as their mass is blind to the stiff ones.
@@ -65,20 +67,18 @@ class Structure:
         self.modes = np.asarray(basis.shapes, float)
         self.frequencies = np.asarray(basis.frequencies, float)
         self.complete = basis.exact == system.size
-        self.mass: Any
-        self.stiffness: Any
         if self.complete:
-            self.mass, self.stiffness = on_host(system.mass), on_host(system.stiffness)
+            self.mass, self.stiffness = on_host(system.M), on_host(system.K)
         else:
             self._pencil = with_pencil(lambda pencil: pencil, None, system.M, system.K)
             self.mass, self.stiffness = self._pencil.mass, self._pencil.stiffness
 
-    def with_twins(self, indices: Any) -> set[int]:
+    def with_twins(self, indices: Iterable[int]) -> set[int]:
         """Modes that share a frequency come and go together: one alone is an arbitrary mixture."""
         groups = np.asarray(self.basis.groups)
         return set(np.flatnonzero(np.isin(groups, groups[list(indices)])).tolist())
 
-    def unit_modes(self, indices: Any) -> Columns:
+    def unit_modes(self, indices: Iterable[int]) -> Columns:
         """Scaled to unit energy."""
         return self.modes[:, list(indices)] / self.frequencies[list(indices)]
 
@@ -118,21 +118,21 @@ class Structure:
         large = energies > least**2 * (energies.sum() + np.sum(inside**2))
         return self.independent(responses @ mixing[:, large][:, : -most - 1 : -1], known)[0]
 
+    @functools.cached_property
+    def _damping(self) -> HostMatrix:
+        return on_host(self.system.C.matrix(self.system.M, self.system.K))
+
     def friction(self, velocities: Columns) -> Columns:
         """The damping forces."""
-        damping = self.system.damping
-        if isinstance(damping, Rayleigh):
-            inertial = float(damping.mass) * (self.mass @ velocities)
-            return inertial + float(damping.stiffness) * (self.stiffness @ velocities)
-        if not isinstance(damping, ModalDamping):
-            return on_host(damping) @ velocities
+        if not self.system.C.needs_modes:
+            return self._damping @ velocities
         modes, rates = self.modes, np.diagonal(np.asarray(self.basis.modal_damping))
         if not self.complete:  # Ritz vectors stand in for the higher modes.
             rest = self.independent(velocities, modes / self.frequencies)[0]
             inverses, mixing = np.linalg.eigh(rest.T @ (self.mass @ rest))
             higher = np.maximum(inverses, 1e-16 * inverses.max(initial=0)) ** -0.5
             modes = np.hstack([modes, rest @ mixing * higher])
-            rates = np.append(rates, 2 * np.ravel(np.asarray(damping.ratios))[-1] * higher)
+            rates = np.append(rates, self.system.C.rates(higher**2))  # type: ignore[arg-type]
         momenta = self.mass @ modes
         return momenta @ (rates[:, None] * (momenta.T @ velocities))
 
@@ -148,7 +148,7 @@ class Structure:
         """The reduced model on these modes and on the span of some further vectors."""
         if not vectors.size and self.table is not None:
             return _restricted(self.table, list(indices))
-        model, size = project_span(self.system, self.basis, indices, vectors), self.system.size
+        model = project_span(self.system, self.basis, indices, vectors)
         # These labels stay as they are when a mode comes in.
-        labels = range(size, size + model.size - len(indices))
+        labels = ritz_labels(self.system.size, 0, model.size - len(indices))
         return dataclasses.replace(model, modes=(*indices, *labels))
