@@ -5,12 +5,14 @@ import textwrap
 import traceback
 from pathlib import Path
 
+import jax
 import pytest
 
 from tests.readers import as_a_reader
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXTENDING = ROOT / "docs" / "extending.md"
 BLOCK = re.compile(r"^ *```python *\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
@@ -33,9 +35,27 @@ def name(page: Path) -> str:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(program, PAGES)), ids=name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if program(page) and page != EXTENDING], ids=name
+)
 def test_python_blocks_run(page, tmp_path):
     run(page, tmp_path)  # An AccuracyWarning is an error in every test.
+
+
+@pytest.mark.slow
+def test_the_gradients_of_a_new_force_and_a_new_element_are_their_differences(tmp_path):
+    names = {}
+    force, element = program(EXTENDING).split("def strains")
+    with as_a_reader(tmp_path):
+        for code, result, at in (
+            (force, "deflection", 1e9),
+            ("def strains" + element, "sag", 100.0),
+        ):
+            exec(code, names)
+            function = names[result]
+            difference = (function(1.001 * at) - function(0.999 * at)) / (0.002 * at)
+            assert names["model"].accurate
+            assert jax.grad(function)(at) == pytest.approx(float(difference), rel=1e-3, abs=0)
 
 
 def test_a_broken_block_is_found_at_its_line(tmp_path):

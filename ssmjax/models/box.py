@@ -44,5 +44,5 @@ def box(size: RealLike, elements: Sequence[int]) -> Mesh:
         for axis, name in enumerate("xyz")
         for end in (0, 1)
     }
-    nodes = size * fractions.astype(size.dtype)
+    nodes = size[None] * fractions.astype(size.dtype)
     return Mesh(nodes, {"hexahedron20": cells.reshape(-1, 20)}, groups)
