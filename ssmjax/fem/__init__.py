@@ -29,6 +29,6 @@ from ssmjax.fem.parameters import (
 )
 from ssmjax.fem.solid import Kind, SolidCell, at_gauss_points, nodal_masses, strains, velocities
 from ssmjax.fem.solid_nodes import SolidNodes
-from ssmjax.fem.structure import Geometry, Structure, geometry, limit_of, needs_span
+from ssmjax.fem.structure import Structure, geometry, limit_of, needs_span
 from ssmjax.fem.supports import FixedLike, held_dofs, node_mask, report_loose_parts
 from ssmjax.fem.topology import Raised, raise_order, require_distinct_cells, with_prisms_upright

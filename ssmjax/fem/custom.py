@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from ssmjax.errors import InputError
 from ssmjax.fem.structure import Structure
+from ssmjax.fem.topology import Blocks
 
 Nodal = Float[Array, "corners 3"]
 # A function of one element's nodes at rest, their displacements, and its properties.
@@ -41,8 +43,18 @@ class CustomStrains:
 class CustomNodes(Structure):
     """The nodes that were given. `masses` holds each one's share of the elements' mass."""
 
+    connectivity: Int[Array, "elements corners"]
     masses: Float[Array, " nodes"]
     stress_function: ElementFunction | None = eqx.field(static=True)
+
+    @property
+    def blocks(self) -> Blocks:
+        if (name := {2: "line", 3: "triangle"}.get(self.connectivity.shape[1])) is None:
+            raise InputError(
+                "Only elements of two or three nodes have a known shape. Write "
+                "`system.force.mesh.displacements(q)` with your own cells."
+            )
+        return [(name, np.asarray(self.connectivity))]
 
     def reach(self) -> Float[Array, ""]:
         return jnp.linalg.norm(jnp.ptp(self.elements.nodes, axis=1), axis=1).max() / 2

@@ -14,6 +14,7 @@ from ssmjax.errors import InputError
 from ssmjax.fem.chunks import map_over_elements, sum_over_elements
 from ssmjax.fem.dof_map import DofMap
 from ssmjax.fem.limits import Limit
+from ssmjax.fem.topology import Blocks
 from ssmjax.system import System
 
 
@@ -52,6 +53,15 @@ class Structure(eqx.Module):
     def used(self) -> Int[np.ndarray, " nodes"]:
         """The nodes that belong to an element."""
         return np.arange(self.coordinates.size // len(self.axes))
+
+    @property
+    def blocks(self) -> Blocks:
+        """Each type of cell's name and nodes, in the order of the elements: a line, or a grid."""
+        grid = self.used.reshape(self.coordinates.shape[:-1])
+        if grid.ndim == 1:
+            return [("line", np.stack([grid[:-1], grid[1:]], -1))]
+        corners = grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]
+        return [("quad", np.stack(corners, -1).reshape(-1, 4))]
 
     def displacements(self, q: Float[Array, " n"]) -> Float[Array, "*nodes axes"]:
         """How far `q` moves each node."""
@@ -103,9 +113,6 @@ class Structure(eqx.Module):
     def stress(self, q: Float[Array, " n"]) -> Float[Array, " elements"]:
         local = self.dof_map.values(q)[self.dofs]
         return map_over_elements(self.stress_in, local, self.elements, entries=16 * local.shape[1])
-
-
-Geometry = Structure  # TWIN
 
 
 def needs_span(system: System) -> bool:

@@ -1,6 +1,5 @@
 """Eigenbases, subspaces, projection, and static equilibria."""
 
-from ssmjax.forces import ProjectedForce  # TWIN
 from ssmjax.modal.basis import ModalBasis, make_basis
 from ssmjax.modal.enrichment import (
     MAX_LOWEST_MODES,

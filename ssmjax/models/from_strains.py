@@ -105,12 +105,13 @@ def _tied_rows(ties: Ties, numbers: np.ndarray, size: int, dtype: np.dtype) -> D
 
 @kernel
 def _build(
-    force: ElementForce, mass: MassFunction, layouts: tuple[Layout, Layout], cells: np.ndarray
+    force: ElementForce, mass: MassFunction, layouts: tuple[Layout, Layout]
 ) -> tuple[list[Array], Float[Array, " nodes"], Bool[Array, "2"]]:
     """The entries of the mass and of the stiffness, each node's mass, and the `_FAULTS`."""
-    structure, corners, elements = force.structure, cells.shape[1], force.properties
-    strains, rest = force.strains, jnp.zeros(3 * corners, structure.coordinates.dtype)
-    assert isinstance(strains, CustomStrains)
+    structure, strains, elements = force.structure, force.strains, force.properties
+    assert isinstance(structure, CustomNodes) and isinstance(strains, CustomStrains)
+    cells, corners = structure.connectivity, structure.connectivity.shape[1]
+    rest = jnp.zeros(3 * corners, structure.coordinates.dtype)
 
     def energy(local: Array, element: CustomElement) -> Array:
         return jnp.sum(strains.whole(local, element) ** 2) / 2
@@ -202,11 +203,11 @@ def from_strains(
 
     def force_with(masses: Array) -> ElementForce:
         numbers = on_device(dofs.of_nodes), dof_map, dofs.of_elements
-        structure = CustomNodes(nodes, *numbers, elements, None, masses, stress)
+        structure = CustomNodes(nodes, *numbers, elements, None, on_device(cells), masses, stress)
         return ElementForce(CustomStrains(strains), elements, structure)
 
     layouts = dofs.mass, dofs.stiffness
-    entries, masses, faults = _build(force_with(nodes[:, 0]), mass, layouts, cells)
+    entries, masses, faults = _build(force_with(nodes[:, 0]), mass, layouts)
     if (known := concrete(faults)) is not None and known.any():
         raise InputError(_FAULTS[known.argmax()])
     M, K = (dof_map.matrix(operator(a.matrix(b))) for a, b in zip(layouts, entries, strict=True))

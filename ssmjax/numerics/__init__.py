@@ -53,16 +53,7 @@ from ssmjax.numerics.matrices import (
     require_symmetric,
 )
 from ssmjax.numerics.memory import require_memory
-from ssmjax.numerics.operators import (
-    Dense,
-    HostMatrix,
-    Matrix,
-    Operator,
-    Sparse,
-    multiply,
-    on_host,
-    operator,
-)
+from ssmjax.numerics.operators import Dense, HostMatrix, Matrix, Operator, Sparse, operator
 from ssmjax.numerics.orthogonal import orthonormalised, unit_columns
 from ssmjax.numerics.pencil import MASSLESS, Complement, Pencil, doubles, first_order, with_pencil
 from ssmjax.numerics.spectrum import (
@@ -78,7 +69,6 @@ from ssmjax.numerics.spectrum import (
 )
 from ssmjax.numerics.tracing import (
     AnyArray,
-    array_module,
     cast,
     concrete,
     detach,
@@ -88,4 +78,3 @@ from ssmjax.numerics.tracing import (
     refuse_derivative,
     to_host,
 )
-from ssmjax.numerics.twins import host_or_kernel, namespace

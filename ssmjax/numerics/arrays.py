@@ -35,14 +35,13 @@ def nan_unless(valid: ArrayLike, value: Values) -> Values:
     return value * array_module(valid).where(valid, 1, np.nan).astype(value.dtype)
 
 
-def after(earlier: Array, value: Values) -> Values:
+def after(earlier: Array, value: Array) -> Array:
     """`value`, made to wait for `earlier`, and NaN if that is.
 
     On a CPU each batched LAPACK call blocks a thread of the pool that it needs, so on two cores
     two independent calls can deadlock. This puts them in order.
     """
-    xp = array_module(earlier, value)
-    return xp.where(xp.isnan(earlier.ravel()[0]), np.nan, value)
+    return jnp.where(jnp.isnan(earlier.ravel()[0]), np.nan, value)
 
 
 def safe_sqrt(value: Values) -> Values:

@@ -113,8 +113,6 @@ class Sparse(Operator):
 
     def __matmul__(self, columns: Columns) -> Columns:
         data, indices = self.matrix.data, self.matrix.indices
-        if isinstance(data, np.ndarray) and isinstance(columns, np.ndarray):  # TWIN
-            return self.on_host() @ columns
         columns = jnp.asarray(columns)
         if columns.ndim == 1:
             return self._by_row(data * columns[indices[:, 1]])
@@ -149,8 +147,6 @@ class Sparse(Operator):
         return Sparse(BCOO((data, indices), shape=self.matrix.shape))
 
     def dense(self) -> Float[Array, "n n"]:
-        if isinstance(self.matrix.data, np.ndarray):  # TWIN
-            return self.on_host().toarray()
         return self.matrix.todense()
 
     def diagonal(self) -> Float[Array, " n"]:
@@ -210,11 +206,3 @@ def _solve_on_host(sparse: Sparse, given: Columns) -> tuple[np.ndarray, np.ndarr
         except RuntimeError:  # It is exactly singular.
             return failed
     return solve(loads).astype(loads.dtype), np.array(definite)
-
-
-def multiply(matrix, columns):  # type: ignore  # TWIN
-    return (matrix if isinstance(matrix, Operator) else operator(matrix)) @ columns
-
-
-def on_host(matrix):  # type: ignore  # TWIN
-    return operator(matrix).on_host()

@@ -6,7 +6,7 @@ The nodes alone would not do: a high mode can be zero at every one of them.
 import numpy as np
 from jaxtyping import Float
 
-from ssmjax.fem import Geometry, by_node
+from ssmjax.fem import Structure, by_node
 
 
 def _finer(nodes: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " points"]:
@@ -24,12 +24,12 @@ def _cubic(nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray, at: np.nda
     return np.sum([weight * end for weight, end in zip(weights, ends, strict=True)], axis=0).T
 
 
-def _by_element(mesh: Geometry, q: Float[np.ndarray, " n"]) -> np.ndarray:
+def _by_element(mesh: Structure, q: Float[np.ndarray, " n"]) -> np.ndarray:
     return np.append(q, 0)[np.asarray(mesh.dofs)]
 
 
 def beam_field(
-    mesh: Geometry, q: Float[np.ndarray, " n"]
+    mesh: Structure, q: Float[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "2 points"]]:
     """Positions along the beam, and `(u, w)` at each."""
     nodes, local = np.asarray(mesh.coordinates)[:, 0], _by_element(mesh, q)
@@ -39,7 +39,7 @@ def beam_field(
 
 
 def panel_field(
-    mesh: Geometry, q: Float[np.ndarray, " n"]
+    mesh: Structure, q: Float[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, " x"], Float[np.ndarray, " y"], Float[np.ndarray, "3 y x"]]:
     """Positions along and across the panel, and `(u, v, w)` on their grid."""
     grid = np.asarray(mesh.coordinates)

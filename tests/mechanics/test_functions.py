@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import ssmjax as sj
 from ssmjax.forces import programs, softened
 from ssmjax.forces.function import VARIABLE, FunctionForce, dependence
-from ssmjax.numerics.operators import on_host
+from ssmjax.numerics.operators import operator
 from tests.helpers import central_difference
 
 EYE, SPRINGS = np.eye(2), np.array([[2.0, -1.0], [-1.0, 2.0]])
@@ -304,6 +304,6 @@ def test_a_sparse_system_stays_sparse():
         return sj.System(identity, chain, sj.Rayleigh(stiffness=0.1), force)
 
     system = build(3.0)
-    assert abs(on_host(system.stiffness) - chain - 3 * identity - link / 2).max() < 1e-14
-    assert abs(on_host(system.damping) - 0.1 * chain - link).max() < 1e-14
+    assert abs(operator(system.stiffness).on_host() - chain - 3 * identity - link / 2).max() < 1e-14
+    assert abs(operator(system.damping).on_host() - 0.1 * chain - link).max() < 1e-14
     assert jax.grad(lambda k: build(k).stiffness.data.sum())(0.0) == size

@@ -8,7 +8,7 @@ import scipy.sparse
 import ssmjax as sj
 from ssmjax.modal import enrichment
 from ssmjax.numerics import lowest, pencil
-from ssmjax.numerics.operators import on_host
+from ssmjax.numerics.operators import operator
 from tests.helpers import central_difference
 from tests.lattices import eigenvalues, lattice, springs
 
@@ -16,7 +16,10 @@ from tests.lattices import eigenvalues, lattice, springs
 def assert_eigenpairs(system, basis, expected):
     shapes, squares = np.asarray(basis.shapes), np.asarray(basis.frequencies) ** 2
     np.testing.assert_allclose(squares, expected[: len(squares)], rtol=1e-9)
-    inertia, elastic = on_host(system.mass) @ shapes, on_host(system.stiffness) @ shapes
+    inertia, elastic = (
+        operator(system.mass).on_host() @ shapes,
+        operator(system.stiffness).on_host() @ shapes,
+    )
     np.testing.assert_allclose(shapes.T @ inertia, np.eye(len(squares)), atol=1e-12)
     np.testing.assert_allclose(elastic, inertia * squares[None], atol=1e-9)
 

@@ -15,7 +15,7 @@ import ssmjax as sj
 from ssmjax import preload
 from ssmjax.fem.elements import ElementForce
 from ssmjax.forces.damping import Rayleigh
-from ssmjax.numerics.operators import on_host
+from ssmjax.numerics.operators import operator
 from tests.helpers import central_difference
 
 MASS, SPRINGS = np.diag([1.0, 2.0]), np.array([[2.0, -1.0], [-1.0, 3.0]])
@@ -149,7 +149,8 @@ def sparse(monkeypatch):
 
 def lowest(system):
     matrices = (
-        scipy.sparse.csr_array(on_host(m)).toarray() for m in (system.stiffness, system.mass)
+        scipy.sparse.csr_array(operator(m).on_host()).toarray()
+        for m in (system.stiffness, system.mass)
     )
     return scipy.linalg.eigvalsh(*matrices)[0] ** 0.5
 

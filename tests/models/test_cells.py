@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import ssmjax as sj
 from ssmjax.fem import assembly
-from ssmjax.numerics.operators import on_host
+from ssmjax.numerics.operators import operator
 from tests.models.meshes import KINDS, at_nodes, blocks, on_dofs
 
 MODULUS, RATIO, DENSITY = 5.0, 0.3, 2.0
@@ -119,7 +119,7 @@ def test_each_kind_converges_at_its_order():
         x = np.asarray(mesh.nodes)
         system, _ = built(mesh, order=1, fixed=(x == 0) | (x == 1) | np.array([False, False, True]))
         stiffness, mass = (
-            scipy.sparse.csr_array(on_host(m)) for m in (system.stiffness, system.mass)
+            scipy.sparse.csr_array(operator(m).on_host()) for m in (system.stiffness, system.mass)
         )
         exact = 2 * np.pi**2 * SHEAR / DENSITY
         for kind in KINDS:

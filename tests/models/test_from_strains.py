@@ -87,6 +87,14 @@ def test_ties_project_the_whole_structure(sparse, monkeypatch):
     assert jax.jit(jax.grad(mass_on_node_4))(slope) == pytest.approx(2 * slope / COUNT)
 
 
+def test_a_vtu_holds_the_elements_own_cells(tmp_path):
+    meshio = pytest.importorskip("meshio")
+    nodes, cells = np.eye(3), [[2, 0], [0, 1]]
+    system = sj.models.from_strains(nodes, cells, strains, lumped, {"strain": 0}, stress=strains)
+    sj.io.save(tmp_path / "bars.vtu", (system, np.zeros(9)))
+    assert meshio.read(tmp_path / "bars.vtu").cells_dict["line"].tolist() == cells
+
+
 def slack(x, u, bar):
     return jnp.maximum(strains(x, u, bar), 0)
 

@@ -93,12 +93,21 @@ def test_a_bar_of_square_section_whose_bending_modes_repeat():
     assert beside_whole(system, peak, forcing) < 1e-2
 
 
-def test_harmonic_balance_is_the_default_only_for_a_solid_under_a_sinusoid():
-    solid, sinusoid = structure(36)
-    pulses = sj.Forcing(1.0, 1.0, waveform=lambda phase: jnp.cos(phase) ** 3)
-    assert isinstance(fitting_method(solid, sinusoid, 1e-2), sj.HarmonicBalance)
-    assert isinstance(fitting_method(solid, pulses, 1e-2), sj.Shooting)
-    assert isinstance(fitting_method(sj.models.three_mass(), sinusoid, 1e-2), sj.Shooting)
-    # Whatever accuracy shooting could be asked for, its replacement can too.
-    like = jnp.zeros(1)
-    assert fitting_method(solid, sinusoid, 5e-4).accuracy(like) <= sj.Shooting().accuracy(like)
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [1, 5], ids=["sinusoid", "pulses"])
+def test_the_default_method_for_a_solid_is_as_fine_as_the_accuracy(power):
+    """Against the sum of the modes' steady responses to each harmonic, at a linear amplitude."""
+    solid, accuracy, times = structure(36)[0], 2e-4, np.linspace(0, 1, 64, endpoint=False)
+    model = sj.project(solid, [0, 1])
+    rate = 0.19 * float(model.frequencies[0])  # The fifth harmonic is near a resonance.
+    waveform = {} if power == 1 else {"waveform": lambda phase: jnp.cos(phase) ** power}
+    forcing = sj.Forcing(1e-6, rate, **waveform)
+    method = fitting_method(solid, forcing, accuracy)
+    assert 10 * method.accuracy(model.frequencies) <= accuracy  # Or `reduce` would refuse it.
+
+    shapes, harmonics = np.asarray(model.shapes), 1j * rate * np.arange(33)[:, None]
+    loads = np.outer(np.fft.rfft(1e-6 * np.cos(2 * np.pi * times) ** power), solid.load @ shapes)
+    dynamic = harmonics**2 + harmonics * np.diag(model.damping) + np.diag(model.stiffness)
+    expected = np.fft.irfft(loads / dynamic, axis=0) @ shapes.T
+    found = sj.periodic_orbit(model, forcing, method=method).displacement(2 * np.pi * times / rate)
+    assert np.abs(found - expected).max() < accuracy / 10 * np.abs(expected).max()

@@ -6,22 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
-from ssmjax.fem import Geometry, SolidNodes, geometry
+from ssmjax.fem import geometry
 from ssmjax.io.meshes.foreign import meshio_library
 from ssmjax.models import stress
 from ssmjax.numerics import AnyArray, RealLike, real_array
 from ssmjax.system import System
-
-
-def _cells(mesh: Geometry) -> list[tuple[str, np.ndarray]]:
-    """The cells, in the order of the elements. A beam's nodes are a line, and a panel's a grid."""
-    if isinstance(mesh, SolidNodes):
-        return list(mesh.blocks)
-    grid = np.arange(np.prod(mesh.coordinates.shape[:-1])).reshape(mesh.coordinates.shape[:-1])
-    if grid.ndim == 1:
-        return [("line", np.stack([grid[:-1], grid[1:]], -1))]
-    corners = grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]
-    return [("quad", np.stack(corners, -1).reshape(-1, 4))]
 
 
 def _in_space(vectors: AnyArray) -> Float[np.ndarray, "nodes 3"]:
@@ -50,7 +39,7 @@ def write_vtu(file: BinaryIO, value: object) -> None:
         )
     system, q = value
     mesh = geometry(system, "io.save")
-    cells = _cells(mesh)
+    cells = mesh.blocks
     ends = np.cumsum([len(rows) for _, rows in cells])[:-1]
     vectors, stresses = {}, {}
     for end, column in _displacements(system, q).items():
