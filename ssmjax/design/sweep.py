@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
@@ -63,7 +62,7 @@ def _designs(parameters: PyTree) -> tuple[list[AnyArray], PyTreeDef]:
 
 def _trace(
     function: Callable[[PyTree], PyTree], leaves: list[AnyArray], structure: PyTreeDef
-) -> tuple[ClosedJaxpr, PyTree, PyTree]:
+) -> tuple[Program, PyTree, PyTree]:
     """The program for one design, the shapes of its arrays, and the rest of its result."""
     if not callable(function):
         raise InputError("`sweep` takes the function first, and then the parameters.")
@@ -78,7 +77,8 @@ def _trace(
         return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, result)
 
     try:
-        return eqx.filter_make_jaxpr(flat)(*design)
+        traced, shapes, static = eqx.filter_make_jaxpr(flat)(*design)
+        return Program(traced), shapes, static
     except TRACING_ERRORS as error:
         raise InputError(
             f"JAX could not trace the function: {str(error).splitlines()[0]} Write it with "
@@ -170,8 +170,8 @@ def sweep(
     local = [d for d in devices if d.process_index == jax.process_index()] if listed else []
     if not local:
         raise InputError("devices holds no device of this process. Pass a list of `jax.devices()`.")
-    closed, shapes, static = _trace(function, leaves, structure)
-    lifted, constants = Program(closed).lifted(literals=False)
+    whole, shapes, static = _trace(function, leaves, structure)
+    lifted, constants = whole.lifted(literals=False)
     traced = is_traced((leaves, constants)) or not is_eager()
     program = Structure(lifted, differentiated=traced)
     if chunk_size is None:
