@@ -83,8 +83,8 @@ def _as_tensor(value: Any, order: int, name: str) -> Tensor | None:
     return value
 
 
-def _takes_velocity(tensor: Tensor) -> bool:
-    return not isinstance(tensor, SparseTensor) and tensor.shape[-1] > tensor.shape[0]
+def _takes_velocity(tensor: Tensor | None, order: int) -> bool:
+    return isinstance(tensor, AnyArray) and tensor.shape[-1] > tensor.shape[-order]
 
 
 def _contract(tensor: Tensor, q: Vector, v: Vector | None) -> Vector:
@@ -93,7 +93,7 @@ def _contract(tensor: Tensor, q: Vector, v: Vector | None) -> Vector:
         for column in tensor.indices.T[1:]:
             terms = terms * q[column]
         return jnp.zeros(q.shape, terms.dtype).at[tensor.indices[:, 0]].add(terms)
-    if _takes_velocity(tensor):
+    if _takes_velocity(tensor, tensor.ndim):
         q = jnp.append(q, jnp.zeros_like(q) if v is None else jnp.asarray(v))
     while tensor.ndim > 1:
         tensor = tensor @ q
@@ -139,7 +139,7 @@ class Polynomial(Force):
 
     @property
     def uses_velocity(self) -> bool:
-        return any(map(_takes_velocity, self._present))
+        return _takes_velocity(self.quadratic, 3) or _takes_velocity(self.cubic, 4)
 
     @property
     def is_cubic(self) -> bool:

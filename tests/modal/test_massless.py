@@ -16,7 +16,7 @@ from ssmjax.modal.basis import mass_shapes
 from ssmjax.modal.modes import basis_for
 from tests.helpers import central_difference
 from tests.lattices import springs
-from tests.modal.structures import chain, free_beam, singular_mass
+from tests.structures import chain, free_beam, singular_mass
 
 STIFFNESS = springs(12).toarray()
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import ssmjax as sj
 from tests.helpers import METHODS
 from tests.lattices import lattice
-from tests.modal.structures import singular_mass
+from tests.structures import singular_mass
 
 AMPLITUDE, FREQUENCY, DAMPING, CUBIC = 1.5, 0.9, 0.3, 2.0
 FORCING = sj.Forcing(AMPLITUDE, FREQUENCY)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import ssmjax as sj
-from tests.models.meshes import at_nodes, on_dofs
+from tests.meshes import at_nodes, on_dofs
 
 MODULUS = 70e9
 

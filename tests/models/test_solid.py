@@ -10,7 +10,7 @@ from ssmjax.fem.mesh import FileNumbers, Group, mesh_from_file
 from ssmjax.fem.supports import report_loose_parts
 from ssmjax.fem.topology import raise_order
 from tests.helpers import central_difference
-from tests.models.meshes import at_nodes, block, blocks, on_dofs
+from tests.meshes import at_nodes, block, blocks, on_dofs
 
 LENGTH, WIDTH, THICKNESS, COUNT = 0.3, 0.02, 0.01, 8
 MODULUS, DENSITY = 2.1e11, 7800.0

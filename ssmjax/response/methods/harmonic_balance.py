@@ -220,6 +220,6 @@ class HarmonicBalance(Method):
             start = jnp.append(z[:UNKNOWNS], after(error, self.state(equations, z)))
             both = Shooting().monodromies(equations, start, steps)
         else:
-            ordered = after(error, series) if equations.stiff else series
+            ordered = after(error, jnp.asarray(series)) if equations.stiff else series
             both = monodromies(equations, z, ordered, len(slopes), steps)
         return found.correction(error, both)

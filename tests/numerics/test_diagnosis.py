@@ -9,7 +9,7 @@ from pytest import approx
 
 import ssmjax as sj
 from ssmjax.system.exports.origin import Origin
-from tests.modal.structures import chain, free_beam
+from tests.structures import chain, free_beam
 
 
 def squares(mass, stiffness, sparse, count=4, digits=None):

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import ssmjax as sj
 from ssmjax.fem import assembly
 from ssmjax.numerics.operators import operator
-from tests.models.meshes import KINDS, at_nodes, blocks, on_dofs
+from tests.meshes import KINDS, at_nodes, blocks, on_dofs
 
 MODULUS, RATIO, DENSITY = 5.0, 0.3, 2.0
 LAME, SHEAR = MODULUS * RATIO / (1 + RATIO) / (1 - 2 * RATIO), MODULUS / (2 + 2 * RATIO)

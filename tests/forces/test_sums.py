@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import ssmjax as sj
 from ssmjax.numerics import pencil
 from tests.helpers import central_difference
-from tests.modal.structures import chain
+from tests.structures import chain
 
 MASS, SPRINGS = np.diag([1.0, 2.0]), np.array([[2.0, -1.0], [-1.0, 3.0]])
 PAIR, SWAP = np.array([1.0, -1.0]), np.array([[0.0, 1.0], [1.0, 0.0]])
