@@ -32,7 +32,7 @@ _HALVINGS = 20
 _LEVEL, _NEARLY_LEVEL = 0.6, 0.25
 
 
-class History(eqx.Module):
+class History(Tabulated, eqx.Module):
     """The initial design, and then the design after each step, along the leading axis.
 
     Attributes:

@@ -21,9 +21,10 @@ from ssmjax.numerics import (
     real_scalar,
     require_positive,
 )
+from ssmjax.tables import Tabulated
 
 
-class Curvature(eqx.Module):
+class Curvature(Tabulated, eqx.Module):
     """Scalar curvatures at rest.
 
     Attributes:

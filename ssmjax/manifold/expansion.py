@@ -85,14 +85,15 @@ def _linear_state(modes: Modes, count: int) -> _State:
     return _State(displacement, velocity, jnp.zeros((count, 2 * len(shapes)), shapes.dtype))
 
 
-def _stays(modes: Modes, powers: monomials.Powers) -> Bool[Array, "solved variables"]:
+def near_resonance(
+    frequencies: Float[AnyArray, " m"], powers: monomials.Powers
+) -> Bool[AnyArray, "solved variables"]:
     """Which terms are too near a resonance among the masters to be taken out of the dynamics."""
-    count = len(modes.masters)
+    count = len(frequencies)
     own = np.vstack([np.eye(count, dtype=np.int32), -np.eye(count, dtype=np.int32)])
     multiples = (powers[:, :count] - powers[:, count:])[:, None] - own[None]
-    frequencies = detach(modes.eigenvalues.imag)[None, None, :count]
-    largest = ((multiples != 0) * frequencies).max(axis=2)
-    return abs((multiples * frequencies).sum(axis=2)) <= NEAR_RESONANCE * largest
+    largest = ((multiples != 0) * frequencies[None, None]).max(axis=2)
+    return abs((multiples * frequencies[None, None]).sum(axis=2)) <= NEAR_RESONANCE * largest
 
 
 def _drifts(state: _State, degree: Degree) -> list[Rows]:
@@ -155,7 +156,8 @@ def _advanced(
 ) -> tuple[_State, Solution]:
     """Add the masters' part to the slaves'. Each term goes to the dynamics or to the manifold."""
     rates, along = equations.demand.rates[:, None], equations.along
-    stays, shapes = _stays(modes, degree.powers), modes.shapes[:, jnp.tile(modes.masters, 2)].T
+    stays = near_resonance(detach(modes.eigenvalues.imag)[: len(modes.masters)], degree.powers)
+    shapes = modes.shapes[:, jnp.tile(modes.masters, 2)].T
     dynamics, gaps = jnp.where(stays, along, 0), rates - modes.eigenvalues[None]
     vectors = slaves + jnp.where(stays, 0, along / jnp.where(stays, 1, gaps)) @ shapes
     velocities = rates * vectors + equations.demand.motions + dynamics @ shapes

@@ -9,7 +9,7 @@ from ssmjax.errors import InputError, ResonanceError, warn
 from ssmjax.fem import limit_of
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import Coefficients, Expansion, expand_traced, require_few_monomials
-from ssmjax.manifold.form import NormalForm
+from ssmjax.manifold.form import NormalForm, along_modes
 from ssmjax.manifold.proportional import is_proportional, require_proportional
 from ssmjax.modal import ModalBasis, guard_split_groups, indices_and_basis, lowest_modes, use_sparse
 from ssmjax.numerics import (
@@ -187,4 +187,5 @@ def normal_form(
             parts = _tied((system, basis), parts=parts, masters=columns, order=order)
     else:
         parts = _traced(system, basis, columns, order)
-    return NormalForm(masters, _columns(basis.shapes, columns), order, *parts)
+    modal = along_modes(system, basis, parts.vectors)
+    return NormalForm(masters, _columns(basis.shapes, columns), order, *parts, modal)

@@ -26,9 +26,10 @@ from ssmjax.numerics import (
     nan_unless,
 )
 from ssmjax.system import System, require_system
+from ssmjax.tables import Tabulated
 
 
-class SpectralSubmanifold(eqx.Module):
+class SpectralSubmanifold(Tabulated, eqx.Module):
     """The graph `eta_k = x' W_k x` of the slave modes over the masters' state `x = (xi, xi')`.
 
     This is the paper's equation (14).

@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ssmjax.forces import Damping
 from ssmjax.modal.subspace import Subspace
 from ssmjax.numerics import MASSLESS, Operator, brief_kernel, concrete, epsilon, safe_sqrt
+from ssmjax.tables import Tabulated
 
 
-class ModalBasis(eqx.Module):
+class ModalBasis(Tabulated, eqx.Module):
     """Modes in order of frequency.
 
     Attributes:

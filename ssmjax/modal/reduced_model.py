@@ -11,12 +11,13 @@ from ssmjax.modal.subsets import guard_split_groups
 from ssmjax.modal.subspace import Subspace
 from ssmjax.numerics import Operator, brief_kernel, concrete, epsilon, is_traced
 from ssmjax.system import System
+from ssmjax.tables import Tabulated
 
 # The reduced cubic tensor has m^4 entries. Beyond this many modes it is not formed.
 MAX_TENSOR_MODES = 48
 
 
-class ReducedModel(eqx.Module):
+class ReducedModel(Tabulated, eqx.Module):
     """`x'' + damping x' + stiffness x + force(x, x') = shapes' f(t)`, where `q = shapes x`.
 
     This is the paper's equation (7).

@@ -1,5 +1,6 @@
 """Labelled curves that share axes and one legend, over one call or over several."""
 
+import re
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from operator import itemgetter
@@ -52,9 +53,23 @@ def labelled(
     return list(zip(results, labels, strict=True))
 
 
+def _is_mathematics(text: str) -> bool:
+    """Whether Matplotlib can set its `$...$`. Two prices, as in `$5 or $6`, are not meant so."""
+    from matplotlib import cbook, mathtext, rcParams
+
+    if not cbook.is_math_text(text) or re.search(r"\$\d[\w., ]* \$", text):
+        return False
+    try:
+        for line in () if rcParams["text.usetex"] else text.splitlines():
+            mathtext.MathTextParser("path").parse(line)
+    except ValueError:
+        return False
+    return True
+
+
 def _as_text(label: object) -> str:
-    """Matplotlib reads `$...$` as mathematics, and hides a label that starts with `_`."""
-    text = str(label).replace("$", r"\$")
+    """Matplotlib hides a label that starts with `_`."""
+    text = str(label) if _is_mathematics(str(label)) else str(label).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
 
 

@@ -37,7 +37,7 @@ def orbit(
         dof: Its index, from 0, or a vector such as a probe. The default is the DOF that is already
             on the axes, or else that with the largest part of the first orbit's oscillation.
         portrait: Draw the phase portrait instead: the velocity over the displacement.
-        label: For the legend: one for each orbit. It is shown as plain text.
+        label: For the legend: one for each orbit. It may hold mathematics, as `$...$`.
         style: Matplotlib's line properties, such as `color` and `linewidth`.
 
     >>> import ssmjax as sj

@@ -107,7 +107,7 @@ def response(
         branch: A `Branch`, a batch or a list of them, or a dict of them by label.
         output: A DOF's index, or a vector such as a probe. Its largest absolute value is drawn.
         hertz: Show the frequency in Hz.
-        label: For the legend: one for each branch. It is shown as plain text.
+        label: For the legend: one for each branch. It may hold mathematics, as `$...$`.
         style: Matplotlib's line properties, such as `color` and `linewidth`.
 
     >>> import ssmjax as sj

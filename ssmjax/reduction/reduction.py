@@ -13,7 +13,7 @@ from ssmjax.reduction.estimate import stress_note
 from ssmjax.tables import Table, Tabulated
 
 
-class Change(eqx.Module):
+class Change(Tabulated, eqx.Module):
     """One step towards a reduced model.
 
     Attributes:
@@ -32,7 +32,7 @@ class Change(eqx.Module):
     error_estimate: float | None = eqx.field(static=True)
 
 
-class Reduction(Tabulated, ReducedModel):
+class Reduction(ReducedModel):
     """The outcome of `reduce`: a reduced model like any other. Print it for its story.
 
     Attributes:

@@ -4,6 +4,7 @@ from ssmjax.response.backbone import backbone
 from ssmjax.response.bifurcation import Bifurcation
 from ssmjax.response.branch import Branch
 from ssmjax.response.curves.events import PERIOD_DOUBLING, TORUS
+from ssmjax.response.curves.outputs import modal_output
 from ssmjax.response.curves.problem import Problem, has_constant_part
 from ssmjax.response.forced_response import forced_response
 from ssmjax.response.methods.equations import FREQUENCY, RMS, UNKNOWNS, Equations

@@ -22,6 +22,7 @@ from ssmjax.response.curves.problem import Problem
 from ssmjax.response.methods.equations import AMPLITUDE, COORDINATES, FREQUENCY, RMS
 from ssmjax.response.methods.implicit import Coordinate, without_derivative
 from ssmjax.response.orbit import Orbit
+from ssmjax.tables import Tabulated
 
 
 def find(curve: OrbitCurve, held: int, target: Target, left: Point, right: Point) -> Solution:
@@ -38,7 +39,7 @@ def solve_again(curve: OrbitCurve, problem: Problem, point: Point, exists: Flag)
     return find(curve, problem.held, target, point, point)
 
 
-class Bifurcation(eqx.Module):
+class Bifurcation(Tabulated, eqx.Module):
     """A point where stability changes or branches meet. Only a fold's position has a derivative.
 
     Pass a branch point or a period doubling to `forced_response(..., start=)` for the new branch.
@@ -47,6 +48,7 @@ class Bifurcation(eqx.Module):
     _problem: Problem
     _point: Point
     _event: Int[Array, ""]
+    _properties = COORDINATES
 
     @property
     def kind(self) -> str:
@@ -93,6 +95,6 @@ class Bifurcation(eqx.Module):
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self._event):
-            return "Bifurcation(...)"
+            return super().__repr__()
         values = (f"{name}={float(getattr(self, name)):.6g}" for name in COORDINATES)
         return f"Bifurcation(kind={self.kind!r}, {', '.join(values)})"

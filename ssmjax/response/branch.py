@@ -74,6 +74,7 @@ class Branch(Tabulated, eqx.Module):
     _extent: Float[Array, "2"]  # How far it went, within the range or outside.
     _backbones: Int[Array, ""]  # How many were searched for isolated loops, or -1.
     _resonances: Float[Array, " resonances"]  # The rms of those that a backbone went past.
+    _properties = (*COORDINATES, "stable")
 
     @property
     def mask(self) -> Bool[Array, " points"]:

@@ -32,12 +32,13 @@ from ssmjax.response.methods.integration import Solver, prepared, require_solver
 from ssmjax.response.methods.method import checked_tolerance
 from ssmjax.response.methods.modal_equations import Model, as_reduced, is_stiff, loaded
 from ssmjax.system import Forcing, Load, require_forcing
+from ssmjax.tables import Tabulated
 
 # A vector this far above the forcing and the lowest mode, if lightly damped, follows statically.
 _STATIC_RATIO = 1000
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Tabulated, eqx.Module):
     """The motion at the requested times, in physical coordinates.
 
     Attributes:

@@ -36,7 +36,7 @@ from ssmjax.system import Forcing, System, require_system
 from ssmjax.tables import Table, Tabulated
 
 
-class Round(eqx.Module):
+class Round(Tabulated, eqx.Module):
     """One pass over the slaves.
 
     Attributes:

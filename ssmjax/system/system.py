@@ -31,9 +31,10 @@ from ssmjax.numerics import (
 )
 from ssmjax.system.exports.labelled import on_same_dofs
 from ssmjax.system.exports.origin import Origin
+from ssmjax.tables import Tabulated
 
 
-class System(eqx.Module):
+class System(Tabulated, eqx.Module):
     """`M q'' + C q' + K q + S(q, q') = f(t)`, the paper's equation (1).
 
     Args:

@@ -76,8 +76,14 @@ def test_repeated_calls_share_a_legend_and_take_new_colours(folded):
     assert len(set(colours)) == 4 and colours[3] == "red"
 
 
-def test_labels_stay_text(folded, tmp_path):
-    labels = ["_first", r"$5 or $\6", r"a\$b", "<b>"]
+def test_a_label_may_hold_mathematics(folded):
+    labels = [r"$\zeta = 0.01$", r"$\zeta = $0.02", "$2 x$"]
+    texts = sj.plot.response(3 * [folded], label=labels).get_legend().get_texts()
+    assert [text.get_text() for text in texts[:3]] == labels
+
+
+def test_other_labels_stay_text(folded, tmp_path):
+    labels = ["_first", r"$5 or $\6", r"a\$b", r"<b> $\unknown$"]
     ax = sj.plot.response(4 * [folded], label=labels)
     ax.legend(loc="upper left")
     with plt.rc_context({"svg.fonttype": "none"}):

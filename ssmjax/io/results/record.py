@@ -1,7 +1,8 @@
 """Named arrays in a saved file, each checked against its description when it is read.
 
 A description is a type and the names of its axes, such as `"real n m"`. Axes of one name must
-agree, and a final `?` allows None, which is stored by leaving the array out.
+agree, and a final `?` allows None, which is stored by leaving the array out. A private
+attribute is stored without its underscore.
 """
 
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ Fields = Mapping[str, str]
 Arrays = dict[str, np.ndarray]
 
 # The types that are read as JAX arrays, with their NumPy kinds, and those read as Python values.
-_JAX = {"real": "f", "count": "i", "bool": "b"}
+_JAX = {"real": "f", "complex": "c", "count": "i", "bool": "b"}
 _PYTHON = {"text": "U", "texts": "U", "int": "i8", "ints": "i8", "float": "f8", "flag": "?"}
 
 
@@ -40,7 +41,7 @@ def pack(value: object, fields: Fields, prefix: str = "") -> Arrays:
                 "This is a batch of results. Save each one, from "
                 "`jax.tree.map(lambda x: x[i], results)`."
             )
-        arrays[prefix + name] = array
+        arrays[prefix + name.lstrip("_")] = array
     return arrays
 
 
@@ -76,8 +77,8 @@ class Record:
         if kind in _PYTHON:
             return tuple(array.tolist()) if axes else array.item()
         array = array.astype(np.int32 if kind == "count" else array.dtype.newbyteorder("="))
-        self.has_float64 |= array.dtype == np.float64
+        self.has_float64 |= array.dtype in (np.float64, np.complex128)
         return on_device(array)
 
     def unpack(self, fields: Fields, prefix: str = "") -> dict[str, Any]:
-        return {name: self.get(prefix + name, description) for name, description in fields.items()}
+        return {name: self.get(prefix + name.lstrip("_"), kind) for name, kind in fields.items()}

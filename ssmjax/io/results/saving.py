@@ -15,7 +15,7 @@ from ssmjax.io.results.export import write_csv, write_mat
 from ssmjax.io.results.record import Record
 from ssmjax.io.results.stored_branch import pack_branch, unpack_branch
 from ssmjax.io.results.stored_results import KINDS
-from ssmjax.manifold import Curvature
+from ssmjax.manifold import Curvature, NormalForm
 from ssmjax.modal import ReducedModel
 from ssmjax.numerics import FLOAT64_REMEDY, RealLike, is_eager, is_traced
 from ssmjax.response import Branch, Orbit
@@ -23,7 +23,7 @@ from ssmjax.selection import Selection
 from ssmjax.system import System
 
 FORMAT_VERSION = 2
-Result = Curvature | Selection | ReducedModel | Orbit | Branch
+Result = Curvature | NormalForm | Selection | ReducedModel | Orbit | Branch
 
 
 _EXPORTS = {".csv": write_csv, ".mat": write_mat}

@@ -10,8 +10,8 @@ import numpy as np
 
 from ssmjax.errors import InputError
 from ssmjax.forces import Force, Polynomial
-from ssmjax.io.results.record import Arrays, Fields, Record, pack
-from ssmjax.manifold import Curvature
+from ssmjax.io.results.record import Arrays, Fields, Record, damaged, pack
+from ssmjax.manifold import Curvature, NormalForm
 from ssmjax.modal import MAX_TENSOR_MODES, ReducedModel
 from ssmjax.reduction import Change, Reduction
 from ssmjax.response import Orbit
@@ -33,6 +33,15 @@ SELECTION = {
     "frequencies": "real k",
     "shapes": "real n m?",
     "converged": "bool m?",
+}
+NORMAL_FORM = {
+    "masters": "ints m",
+    "order": "int",
+    "shapes": "real n m",
+    "eigenvalues": "complex m",
+    "_vectors": "complex solved n",
+    "_dynamics": "complex solved variables",
+    "_modal": "complex solved k",
 }
 MODEL = {
     "modes": "ints m",
@@ -119,7 +128,10 @@ class Kind(NamedTuple):
             values[f"{name}s"] = tuple(kind.unpack(record.within(f"{name}s/{k}")) for k in places)
         if issubclass(self.of, ReducedModel):
             values["force"] = Polynomial(**record.unpack(TENSORS, "force/"))
-        return self.of(**values)
+        result = self.of(**values)
+        if isinstance(result, NormalForm) and not result._is_consistent():
+            raise damaged("its terms are not those of its masters and its order")
+        return result
 
 
 _CURVATURE = Kind(Curvature, CURVATURE)
@@ -127,6 +139,7 @@ _ROUND = Kind(Round, ROUND, optional={"curvature": _CURVATURE})
 # A subclass comes before its base.
 KINDS = {
     "curvature": _CURVATURE,
+    "normal_form": Kind(NormalForm, NORMAL_FORM),
     "selection": Kind(Selection, SELECTION, lists={"round": _ROUND}),
     "reduction": Kind(Reduction, MODEL | REDUCTION, lists={"change": Kind(Change, CHANGE)}),
     "reduced_model": Kind(ReducedModel, MODEL),

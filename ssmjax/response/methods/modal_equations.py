@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.modal import ReducedModel, basis_for, project_onto
+from ssmjax.modal import ReducedModel, Spanning, basis_for, project_onto
 from ssmjax.numerics import Real, cast, concrete, detach, epsilon, on_device, select, to_host
 from ssmjax.response.methods.equations import Equations, Motion
 from ssmjax.response.methods.fourier import stretch
@@ -24,6 +24,11 @@ def as_reduced(model: Model) -> ReducedModel:
     """A whole system is the reduced model that keeps every mode."""
     if isinstance(model, ReducedModel):
         return model
+    if isinstance(model, Spanning):
+        raise InputError(
+            "A normal form has no forcing, and its series holds at small amplitudes only. Project "
+            "it first: pass the reduced model from `project(system, form)`."
+        )
     if not isinstance(model, System):
         raise InputError(
             f"The model is a {type(model).__name__}. Pass a System, or the reduced model from "
