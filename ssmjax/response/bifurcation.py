@@ -7,20 +7,13 @@ from jaxtyping import Array, Float, Int
 
 from ssmjax.continuation import UNKNOWN, Event, Point, Solution, Target, locate
 from ssmjax.errors import InputError, warn
-from ssmjax.numerics import (
-    Flag,
-    concrete,
-    full_precision,
-    is_traced,
-    nan_unless,
-    on_device,
-    to_host,
-)
+from ssmjax.numerics import Flag, Real, concrete, full_precision, is_traced, on_device, to_host
 from ssmjax.response.curves.events import KINDS
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem
+from ssmjax.response.failures import guarded, without_derivative
 from ssmjax.response.methods.equations import AMPLITUDE, COORDINATES, FREQUENCY, RMS
-from ssmjax.response.methods.implicit import Coordinate, without_derivative
+from ssmjax.response.methods.implicit import Coordinate
 from ssmjax.response.orbit import Orbit
 from ssmjax.tables import Tabulated
 
@@ -62,11 +55,14 @@ class Bifurcation(Tabulated, eqx.Module):
         return KINDS.get(int(event), "none")
 
     def _coordinate(self, index: int) -> Float[Array, ""]:
-        problem, (point, event) = self._problem, to_host((self._point, self._event))
-        value = problem.live(point, 0, np.False_, Coordinate(problem.swept))[..., index]
-        if is_traced(value):
-            value = without_derivative(value, (event == Event.FOLD) | (index == problem.held))
-        return on_device(nan_unless(event != Event.NONE, value))
+        point, event = to_host((self._point, self._event))
+
+        def coordinate(problem: Problem) -> Real:
+            value = problem.live(point, 0, np.False_, Coordinate(problem.swept))[..., index]
+            smooth = (event == Event.FOLD) | (index == problem.held)
+            return without_derivative(value, smooth) if is_traced(value) else value
+
+        return on_device(guarded(event != Event.NONE, coordinate, self._problem))
 
     @property
     def frequency(self) -> Float[Array, ""]:
@@ -91,7 +87,7 @@ class Bifurcation(Tabulated, eqx.Module):
             is_fold = self._event == Event.FOLD
             numbers = jax.tree.map(lambda x: without_derivative(x, is_fold), numbers)
             problem = eqx.combine(numbers, rest)
-        return problem.orbit(solution, 0, np.False_, Coordinate(problem.swept))
+        return problem.orbit(solution, 0, np.False_, Coordinate(problem.swept), event != Event.NONE)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self._event):

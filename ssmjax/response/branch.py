@@ -57,7 +57,7 @@ class Branch(Tabulated, eqx.Module):
 
     `branch[i]` is an `Orbit`, and `len(branch)` counts them. Under `jit` and `vmap` the arrays have
     a fixed length, padded with NaN where `mask` is false, and the tuples a fixed length, padded
-    with entries that are NaN.
+    with entries that are NaN. Padding has a derivative of zero, and spoils no other.
 
     Attributes:
         piece: For each point, which part of the curve it is on. A new part begins where the curve
@@ -201,7 +201,9 @@ class Branch(Tabulated, eqx.Module):
         point = take(points, place)
         solution = solve_again(curve, self._problem, point, exists)
         same = solution.point._replace(z=point.z, tangent=point.tangent)
-        return self._problem.orbit(solution._replace(point=same), *self._end_value(point.z))
+        return self._problem.orbit(
+            solution._replace(point=same), *self._end_value(point.z), wanted=exists
+        )
 
     def _bifurcations(self, wanted: Callable[[AnyArray], AnyArray]) -> tuple[Bifurcation, ...]:
         self._require_single()
@@ -261,7 +263,8 @@ class Branch(Tabulated, eqx.Module):
             return None, found._replace(point=found.point._replace(z=z))
 
         solutions = flow.for_each(solve, None, (places, events))
-        return tuple(problem.orbit(x, live, pinned=np.True_) for x in solutions)
+        pairs = zip(solutions, wanted, strict=True)
+        return tuple(problem.orbit(x, live, pinned=np.True_, wanted=real) for x, real in pairs)
 
     @full_precision
     def peak(self, output: RealLike | None = None) -> Orbit:

@@ -23,6 +23,7 @@ from ssmjax.numerics import (
 )
 from ssmjax.response.branch import Branch
 from ssmjax.response.curves.outputs import complex_harmonics, largest_value, modal_output
+from ssmjax.response.failures import guarded
 from ssmjax.response.methods.equations import FREQUENCY
 from ssmjax.response.methods.fourier import resize
 from ssmjax.response.orbit import Orbit, require_orbit
@@ -86,6 +87,24 @@ def _observation(series: AnyArray, rate: AnyArray, derivative: int) -> Observati
     return Observation(peak=peak, mean=mean, rms=rms, harmonics=harmonics, phase=phase)
 
 
+def _of_orbit(orbit: Orbit, output: RealLike, derivative: int) -> Observation:
+    series, frequency = to_host((orbit.coefficients, orbit.frequency))
+    series = series @ modal_output(orbit.shapes, output)
+    return _observation(series, on_device(frequency / orbit.cycles), derivative)
+
+
+def _of_many(series: AnyArray, rates: AnyArray, derivative: int) -> Observation:
+    count = len(series)
+    series, rates = (resize(x, count + -count % _BLOCK) for x in (series, rates[:, None]))
+    return take(to_host(_observation(series, rates[:, 0], derivative)), np.s_[:count])
+
+
+def _along_branch(branch: Branch, output: RealLike, derivative: int) -> Observation:
+    problem, (z, steps) = branch._problem, branch._live()
+    series = problem.series(flow_for(branch), z, steps) @ modal_output(problem.shapes, output)
+    return _of_many(series, z[:, FREQUENCY] / problem.equations.cycles, derivative)
+
+
 @full_precision
 def observe(response: Orbit | Branch, output: RealLike, derivative: int = 0) -> Observation:
     """The peak, mean, rms, harmonics and phase of one output, for an orbit or along a branch.
@@ -102,17 +121,12 @@ def observe(response: Orbit | Branch, output: RealLike, derivative: int = 0) -> 
     derivative = whole_number(derivative, "derivative", 0)
     if isinstance(response, Branch):
         response._require_single()
-        problem, (z, steps) = response._problem, response._live()
-        series = problem.series(flow_for(response), z, steps) @ modal_output(problem.shapes, output)
-        rates, count = z[:, FREQUENCY, None] / problem.equations.cycles, len(z)
-        series, rates = (resize(x, count + -count % _BLOCK) for x in (series, rates))
-        found = to_host(_observation(series, rates[:, 0], derivative))
-        found = jax.tree.map(response._masked, take(found, np.s_[:count]))
+        # A branch with no orbits may hold nothing but NaN.
+        found = guarded(to_host(response.mask).any(), _along_branch, response, output, derivative)
+        found = jax.tree.map(response._masked, found)
     elif isinstance(response, Orbit):
         require_orbit(response, "The response")
-        series, frequency = to_host((response.coefficients, response.frequency))
-        series = series @ modal_output(response.shapes, output)
-        found = _observation(series, on_device(frequency / response.cycles), derivative)
+        found = response._derived(_of_orbit, response, output, derivative)
     else:
         raise InputError(
             f"The response is a {type(response).__name__}. Pass an Orbit or a Branch; for a "

@@ -1,11 +1,13 @@
 """A periodic orbit in physical coordinates."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ssmjax.errors import InputError, warn
 from ssmjax.numerics import (
@@ -19,10 +21,12 @@ from ssmjax.numerics import (
     small_kernel,
     to_host,
 )
+from ssmjax.response.failures import guarded, without_derivative
 from ssmjax.response.methods.fourier import differentiate, mean_product, resize, stretch
-from ssmjax.response.methods.implicit import without_derivative
 from ssmjax.system import fourier_terms
 from ssmjax.tables import Table, Tabulated
+
+T = TypeVar("T")
 
 UNKNOWN_STABILITY = (
     "The Floquet multipliers could not be resolved, so stability is unknown and is given as False. "
@@ -59,9 +63,14 @@ class Orbit(Tabulated, eqx.Module):
     mass_shapes: Float[Array, "n m"]
     monodromy: Float[Array, "state state"]
 
+    def _derived(self, function: Callable[..., T], *arguments: PyTree) -> T:
+        """A function of this orbit's numbers. If they are NaN, it has the derivative of the rms."""
+        return guarded(to_host(self.converged), function, *arguments, blank=lambda: self.rms)
+
     @property
     def period(self) -> Float[Array, ""]:
-        return on_device(2 * np.pi * self.cycles / to_host(self.frequency), self.frequency.dtype)
+        period = self._derived(lambda x: 2 * np.pi * self.cycles / x, to_host(self.frequency))
+        return on_device(period, self.frequency.dtype)
 
     @property
     def multipliers(self) -> Complex[Array, " state"]:
@@ -97,7 +106,7 @@ class Orbit(Tabulated, eqx.Module):
 
     def _at(self, t: RealLike, velocity: bool) -> Float[Array, "*t n"]:
         require_orbit(self, "This")
-        return _evaluate(self, on_device(t, self.coefficients.dtype), velocity)
+        return self._derived(_evaluate, self, on_device(t, self.coefficients.dtype), velocity)
 
     def _tables(self) -> list[Table] | None:
         if is_traced(self) or self.rms.ndim:
@@ -160,4 +169,7 @@ def relative_error(orbit: Orbit, reference: Orbit) -> Float[Array, ""]:
             f"The orbits' frequencies differ by {gap:.2g} of their value, so they are compared at "
             "equal phases and not at equal times. Use `orbits_at` to take both at one frequency."
         )
-    return _relative_error(orbit, reference)
+    valid = np.True_ & to_host(orbit.converged) & to_host(reference.converged)
+    return guarded(
+        valid, _relative_error, orbit, reference, blank=lambda: orbit.rms + reference.rms
+    )

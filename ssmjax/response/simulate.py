@@ -19,7 +19,6 @@ from ssmjax.numerics import (
     epsilon,
     is_traced,
     kernel,
-    nan_unless,
     on_device,
     real_vector,
     select,
@@ -27,6 +26,7 @@ from ssmjax.numerics import (
     to_host,
     whole_number,
 )
+from ssmjax.response.failures import failure
 from ssmjax.response.methods.equations import Motion, Phase, State
 from ssmjax.response.methods.integration import Solver, prepared, require_solver
 from ssmjax.response.methods.method import checked_tolerance
@@ -121,7 +121,8 @@ def _integrate(
     )
     states = jnp.asarray(solution.ys)
     reached = jnp.isfinite(states).all(axis=(1, 2), keepdims=True)
-    q, v = jnp.einsum("tpm,nm->ptn", nan_unless(reached, states) * units[None], shapes[0])
+    both = jnp.einsum("tpm,nm->tpn", jnp.where(reached, states, 0) * units[None], shapes[0])
+    q, v = jnp.where(reached, both, failure((motion, z, times, start), np.True_)).swapaxes(0, 1)
     return Trajectory(times, q, v, reached.all())
 
 

@@ -1,6 +1,7 @@
 """A periodic problem with its live parameters, and the orbits made from its solutions."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ from ssmjax.numerics import (
     safe_sqrt,
 )
 from ssmjax.response.curves.orbit_curve import OrbitCurve
+from ssmjax.response.failures import failure, guarded
 from ssmjax.response.methods.corrector import Corrector, series_of
 from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, RMS, Equations
 from ssmjax.response.methods.fourier import Series, fourier_grid, mean_product
@@ -77,16 +79,27 @@ class Problem(eqx.Module):
         return np.array(found) if found else np.zeros((0, 3, self.equations.size), z.dtype)
 
     def orbit(
-        self, solution: Solution, value: Real, pinned: Flag, turning: Measure | None = None
+        self,
+        solution: Solution,
+        value: Real,
+        pinned: Flag,
+        turning: Measure | None = None,
+        wanted: Flag = np.True_,
     ) -> Orbit:
-        """The solution as an `Orbit`, with the derivatives that `live` gives it."""
+        """The solution as an `Orbit`, with the derivatives that `live` gives it.
+
+        One that did not converge is a failure if it was `wanted`, and otherwise padding.
+        """
         valid, point = solution.converged, solution.point
-        z = self.live(point, value, pinned, turning)
-        if is_traced((self.equations, z)):
-            series = series_of(self.equations, self.method, z, on_device(point.steps))
-        else:
-            series = self.series(flow_for(), z[None], point.steps[None])[0]
-        series, z = nan_unless(valid, series), nan_unless(valid, z)
+
+        def motion(problem: Problem, value: Real, turning: Measure | None) -> tuple[Series, Vector]:
+            z = problem.live(point, value, pinned, turning)
+            if is_traced((problem.equations, z)):
+                return series_of(problem.equations, self.method, z, on_device(point.steps)), z
+            return problem.series(flow_for(), z[None], point.steps[None])[0], z
+
+        blank = functools.partial(failure, (self.equations, self.held_value, value), wanted)
+        series, z = guarded(valid, motion, self, value, turning, blank=blank)
         self._warn_if_truncated(series, z)
         fields = {
             "frequency": z[FREQUENCY],

@@ -23,7 +23,6 @@ from ssmjax.numerics import (
     epsilon,
     full_precision,
     kernel,
-    nan_unless,
     refuse_derivative,
 )
 from ssmjax.response.methods.equations import Equations, across, natural_scales
@@ -115,14 +114,3 @@ def tie(
     not, the point stays where the measure `turning` turns, or else moves across the curve.
     """
     return _tie(method, held, swept, equations, turning, values, detach(point), jnp.asarray(pinned))
-
-
-@jax.custom_jvp
-def without_derivative(value: Array, smooth: Bool[Array, ""]) -> Array:
-    """The value, with a derivative that is NaN unless `smooth`."""
-    return value
-
-
-@without_derivative.defjvp
-def _without_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return primals[0], nan_unless(primals[1], tangents[0])
