@@ -69,6 +69,7 @@ from ssmjax.numerics.spectrum import (
 )
 from ssmjax.numerics.tracing import (
     AnyArray,
+    array_module,
     cast,
     concrete,
     detach,

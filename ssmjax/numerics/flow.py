@@ -14,7 +14,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ssmjax.numerics.arrays import select
 from ssmjax.numerics.tracing import AnyArray, array_module, detach, is_eager, to_host
@@ -52,6 +52,10 @@ class Flow(abc.ABC):
         """The outputs of a scan, as a list. When traced, `body` is compiled only once."""
 
     @abc.abstractmethod
+    def scan(self, body: Callable[[T, PyTree], tuple[T, Out]], state: T, items: PyTree) -> Out:
+        """The same outputs, stacked. There is at least one item."""
+
+    @abc.abstractmethod
     def map(self, function: Callable[[Any], Any], items: Any) -> Any:
         """The stacked outputs for each row of `items`, of which there is at least one."""
 
@@ -86,9 +90,11 @@ class Eager(Flow):
                 outputs.append(output)
         return outputs
 
+    def scan(self, body: Callable[[T, PyTree], tuple[T, Out]], state: T, items: PyTree) -> Out:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *self.for_each(body, state, items))
+
     def map(self, function: Callable[[Any], Any], items: Any) -> Any:
-        outputs = self.for_each(lambda _, item: (None, function(item)), None, items)
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+        return self.scan(lambda _, item: (None, function(item)), None, items)
 
     def positions(self, mask: AnyArray, capacity: int) -> tuple[AnyArray, AnyArray]:
         found = np.flatnonzero(mask)
@@ -117,12 +123,15 @@ class Traced(Flow):
     def repeat_while(self, condition: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
         return jax.lax.while_loop(condition, lambda old: _like(body(old), old), _strong(state))
 
-    def for_each(self, body: Callable[[T, Any], tuple[T, Out]], state: T, items: Any) -> list[Out]:
+    def scan(self, body: Callable[[T, PyTree], tuple[T, Out]], state: T, items: PyTree) -> Out:
         def step(old: T, item: object) -> tuple[T, Out]:
             new, output = body(old, item)
             return _like(new, old), output
 
-        stacked = jax.lax.scan(step, _strong(state), items)[1]
+        return jax.lax.scan(step, _strong(state), items)[1]
+
+    def for_each(self, body: Callable[[T, Any], tuple[T, Out]], state: T, items: Any) -> list[Out]:
+        stacked = self.scan(body, state, items)
         return [take(stacked, index) for index in range(len(jax.tree.leaves(items)[0]))]
 
     def map(self, function: Callable[[Any], Any], items: Any) -> Any:

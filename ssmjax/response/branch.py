@@ -19,30 +19,38 @@ from ssmjax.numerics import (
     RealLike,
     ScalarLike,
     Whole,
+    array_module,
     concrete,
     detach,
+    epsilon,
     flow_for,
     full_precision,
     is_traced,
     masked,
     on_device,
     put,
+    real_array,
     real_scalar,
     select,
+    stack,
     take,
     to_host,
     whole_number,
 )
 from ssmjax.response.bifurcation import Bifurcation, find, solve_again
 from ssmjax.response.curves import messages
+from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.outputs import Swing, crest, height_and_slope, modal_output
 from ssmjax.response.curves.problem import Problem
 from ssmjax.response.methods.equations import AMPLITUDE, COORDINATES, FREQUENCY, RMS
 from ssmjax.response.methods.implicit import Coordinate, Measure
 from ssmjax.response.orbit import UNKNOWN_STABILITY, Orbit
+from ssmjax.response.sweeping import swept_chords
+from ssmjax.response.track import Track, as_track
 from ssmjax.tables import Table, Tabulated
 
 _SAME_ORBIT = 1e-3  # Two orbits at one value are the same within this part of their rms.
+_ROUNDINGS = 8  # By so many a value may miss the range, as one that was converted from hertz does.
 
 
 class _Neighbours(NamedTuple):
@@ -233,6 +241,30 @@ class Branch(Tabulated, eqx.Module):
         joined = (after > here) & (piece == piece[after]) & (piece >= 0)
         return _Neighbours(points, piece >= 0, after=xp.where(joined, after, here), joined=joined)
 
+    def _crossings(
+        self,
+        curve: OrbitCurve,
+        places: Int[AnyArray, " values"],
+        live: Float[AnyArray, " values"],
+        real: Bool[AnyArray, " values"],
+        failed: Flag = np.False_,
+    ) -> Track:
+        """The orbit at each value, at or just after the point of each place. Or else padding."""
+        problem, swept = self._problem, self._problem.swept
+        points, _, after, _ = self._neighbours(curve.flow)
+
+        def solve(item: tuple[Whole, Real, Flag]) -> Solution:
+            place, value, wanted = item
+            left, right = take(points, place), take(points, after[place])
+            left = select((right.z[swept] == value) & (left.z[swept] != value), right, left)
+            event = select(left.z[swept] == value, Event.LEFT, Event.CROSSING)
+            target = Target(select(wanted, event, Event.NONE), swept, value)
+            found = find(curve, problem.held, target, left, right)
+            return found._replace(point=found.point._replace(z=put(found.point.z, swept, value)))
+
+        solutions = curve.flow.map(solve, (places, curve.flow.arrays(live), real))
+        return as_track(curve.flow, problem, (solutions, live, real | failed))
+
     @full_precision
     def orbits_at(self, value: ScalarLike, *, max_orbits: int = 5) -> tuple[Orbit, ...]:
         """Every orbit at this value of what is swept, in branch order.
@@ -253,18 +285,67 @@ class Branch(Tabulated, eqx.Module):
         exact = put(exact, xp.where(wanted, hits, len(exact)), ~xp.tril(same, -1).any(1))
         crossed = exact | (joined & (side * side[after] < 0))
         places, wanted = flow.positions(crossed, whole_number(max_orbits, "max_orbits"))
-        events = xp.where(wanted, xp.where(exact[places], Event.LEFT, Event.CROSSING), Event.NONE)
+        if not len(places):
+            return ()
+        return tuple(self._crossings(curve, places, stack([live] * len(places)), wanted))
 
-        def solve(_: None, item: tuple) -> tuple[None, Solution]:
-            place, event = item
-            pair = take(points, place), take(points, after[place])
-            found = find(curve, problem.held, Target(event, problem.swept, value), *pair)
-            z = put(found.point.z, problem.swept, value)
-            return None, found._replace(point=found.point._replace(z=z))
+    def _inside(self, values: RealLike) -> Float[Array, " values"]:
+        """A sweep's values, checked. Those that miss an end of the range by rounding are on it."""
+        live = on_device(real_array(values, "The sweep"), self._problem.equations.dtype)
+        if live.ndim != 1 or not len(live):
+            raise InputError(
+                f"The sweep has shape {live.shape}. Pass a list with at least one {self.swept}."
+            )
+        given, ends = to_host(detach((live, self._ends)))
+        inside = array_module(given, ends).clip(given, ends.min(), ends.max())
+        outside = abs(given - inside) > _ROUNDINGS * epsilon(given) * abs(inside)
+        if not is_traced(outside) and outside.any():
+            raise InputError(
+                f"The sweep reaches {self.swept} {given[outside][0]:.6g}, outside the branch's "
+                f"range from {ends[0]:.6g} to {ends[1]:.6g}. Widen the forcing's range."
+            )
+        return on_device(to_host(live) + ~outside * (inside - given))
 
-        solutions = flow.for_each(solve, None, (places, events))
-        pairs = zip(solutions, wanted, strict=True)
-        return tuple(problem.orbit(x, live, pinned=np.True_, wanted=real) for x, real in pairs)
+    @full_precision
+    def track(self, values: RealLike) -> Track:
+        """The orbits that a slow sweep through these values, in their order, stays on.
+
+        It starts on the stable orbit of lowest rms. Where its orbit ends or turns unstable, between
+        two values too, it jumps to the nearest stable one of this branch. A value that has none
+        gets an orbit that is NaN. Each orbit's derivative is at its fixed value.
+
+        >>> import ssmjax as sj
+        >>> duffing = sj.System([[1.0]], [[1.0]], [[0.05]], lambda q, v: q**3, load=[1.0])
+        >>> branch = sj.forced_response(duffing, sj.Forcing(0.1, (0.6, 2.0)))
+        >>> print(sj.observe(branch.track([1.0, 1.3, 1.9, 1.3]), 0).peak.round(2))
+        [0.51 1.02 0.04 0.15]
+        """
+        problem, live = self._problem, self._inside(values)
+        curve, swept = problem.curve(self, live), problem.swept
+        flow, xp, given = curve.flow, curve.flow.xp, curve.flow.arrays(live)
+        points, _, after, joined = self._neighbours(flow)
+        if not len(after):
+            raise InputError(f"This branch has no orbits. {self.message}")
+        events, status = flow.arrays((self._events, self._status))
+        # A bifurcation is as stable as the orbit at the other end of each of its two chords.
+        counts = xp.where(events == Event.NONE, points.unstable, points.unstable[after])
+        others = xp.where(events[after] == Event.NONE, points.unstable[after], points.unstable)
+        stable = joined & (counts == 0) & (others == 0) & (xp.minimum(events, events[after]) == 0)
+        # A sweep would jump where a curve was only cut short, or its stability is unknown.
+        blind = joined & (xp.minimum(counts, others) == UNKNOWN) & (xp.maximum(counts, others) == 0)
+        trusted = ((status <= Status.STRAYED) | (status == Status.ESCAPED)) & ~blind.any()
+        ends, usable = xp.stack([points.z, points.z[after]]), trusted | flow.grows
+        places, found = swept_chords(flow, ends, stable & usable, swept, given)
+        if flow.grows and not trusted:
+            reason = UNKNOWN_STABILITY if self.complete else self.message
+            warn(f"The sweep may jump where a real one would not. {reason}")
+        if flow.grows and not found.all():
+            warn(
+                f"At {np.sum(~found)} of the values, first at {self.swept} {given[~found][0]:.6g}, "
+                "this branch has no stable orbit, so the sweep is NaN there. Use `simulate` to see "
+                f"what happens. {'' if self.complete else self.message}".strip()
+            )
+        return self._crossings(curve, places, live, found, failed=~usable)
 
     @full_precision
     def peak(self, output: RealLike | None = None) -> Orbit:

@@ -10,6 +10,7 @@ from ssmjax.errors import InputError, warn
 from ssmjax.numerics import (
     AnyArray,
     RealLike,
+    array_module,
     concrete,
     flow_for,
     full_precision,
@@ -27,13 +28,14 @@ from ssmjax.response.failures import guarded
 from ssmjax.response.methods.equations import FREQUENCY
 from ssmjax.response.methods.fourier import resize
 from ssmjax.response.orbit import Orbit, require_orbit
+from ssmjax.response.track import Track
 from ssmjax.tables import Table, Tabulated
 
 _BLOCK = 128  # Branches are made up to a multiple of this many orbits, to share compiled code.
 
 
 class Observation(Tabulated, eqx.Module):
-    """An output `y = Re sum Y_k exp(i k w t)`. For a branch, each field has a leading axis.
+    """An output `y = Re sum Y_k exp(i k w t)`. For many orbits, each field has a leading axis.
 
     `w` is the orbit's own frequency: half of the forcing's after a period doubling.
 
@@ -105,9 +107,20 @@ def _along_branch(branch: Branch, output: RealLike, derivative: int) -> Observat
     return _of_many(series, z[:, FREQUENCY] / problem.equations.cycles, derivative)
 
 
+def _along_track(track: Track, output: RealLike, derivative: int) -> Observation:
+    track._require_single()
+    orbits = to_host(track._orbits)
+    xp, real = array_module(orbits.rms), orbits.converged
+    # An orbit that is NaN is observed as rest, and its entries then take on its rms.
+    series = xp.where(real[:, None, None], orbits.coefficients, 0)
+    rates = xp.where(real, orbits.frequency, 1) / orbits.cycles
+    found = _of_many(series @ modal_output(track._shapes, output), rates, derivative)
+    return jax.tree.map(lambda x: on_device(xp.where(real, x.T, orbits.rms).T), found)
+
+
 @full_precision
-def observe(response: Orbit | Branch, output: RealLike, derivative: int = 0) -> Observation:
-    """The peak, mean, rms, harmonics and phase of one output, for an orbit or along a branch.
+def observe(response: Orbit | Branch | Track, output: RealLike, derivative: int = 0) -> Observation:
+    """The peak, mean, rms, harmonics and phase of one output, for an orbit, a branch or a track.
 
     Args:
         output: A DOF's index, or a vector `p` such as a `probe`, for the output `p @ q`.
@@ -124,13 +137,15 @@ def observe(response: Orbit | Branch, output: RealLike, derivative: int = 0) -> 
         # A branch with no orbits may hold nothing but NaN.
         found = guarded(to_host(response.mask).any(), _along_branch, response, output, derivative)
         found = jax.tree.map(response._masked, found)
+    elif isinstance(response, Track):
+        found = _along_track(response, output, derivative)
     elif isinstance(response, Orbit):
         require_orbit(response, "The response")
         found = response._derived(_of_orbit, response, output, derivative)
     else:
         raise InputError(
-            f"The response is a {type(response).__name__}. Pass an Orbit or a Branch; for a "
-            "trajectory, take `trajectory.displacement @ output`."
+            f"The response is a {type(response).__name__}. Pass an Orbit or a Branch, or what "
+            "its `track` gives; for a trajectory, take `trajectory.displacement @ output`."
         )
     _warn_if_unresolved(found.harmonics, derivative)
     return found
