@@ -62,11 +62,11 @@ def swept_chords(
         run = select(ahead[best], runs[best], _NO_RUN)
         return _Position(run, z, sign * here, ahead[best] & ~holding(run, value).any())
 
-    def arrive(old: _Position, value: Real) -> tuple[_Position, tuple[Whole, Flag]]:
+    def arrive(old: _Position, value: Real) -> tuple[_Position, tuple[AnyArray, AnyArray]]:
         old = old._replace(searching=~holding(old.run, value).any() & ~xp.isnan(value))
         new = flow.repeat_while(lambda x: x.searching, lambda x: jump(x, value), old)
         chords = holding(new.run, value)
-        return new, (chords.argmax(), chords.any())
+        return new, (xp.argmax(chords), xp.any(chords))
 
     nowhere = np.full(ends.shape[2], np.nan, ends.dtype)
     return flow.scan(arrive, _Position(_NO_RUN, nowhere, nowhere[0]), values)

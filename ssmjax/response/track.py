@@ -75,7 +75,7 @@ _Items = tuple[Solution, Float[AnyArray, "*values"], Bool[AnyArray, "*values"]]
 def _orbit(problem: Problem, item: _Items) -> Orbit:
     solution, value, wanted = item
     orbit = problem.orbit(solution, value, pinned=np.True_, wanted=wanted)
-    none = np.zeros((0, problem.equations.size), problem.shapes.dtype)
+    none = on_device(np.zeros((0, problem.equations.size)), problem.shapes.dtype)
     return dataclasses.replace(orbit, shapes=none, mass_shapes=none)
 
 
