@@ -1,7 +1,6 @@
 """The nonlinear force of a finite-element mesh, derived from one element's strain energy."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ssmjax.fem.chunks import sum_over_elements
 from ssmjax.fem.structure import Structure
-from ssmjax.forces import Derive, Entries, Force, Split, Tensors, directional_derivative
+from ssmjax.forces import Entries, Force, Split, Tensors, directional_derivative
 from ssmjax.numerics import Operator, concrete, full_precision, kernel, on_device, operator
 
 # An element's energy, given as a vector of which it is half the squared length.
@@ -38,16 +37,12 @@ class ElementForce(Force):
     def mesh(self) -> Structure:
         return self.structure
 
-    def _elastic(self, local: Float[Array, " local"], properties: PyTree) -> Float[Array, " local"]:
-        """One element's whole force."""
-        return jax.grad(lambda x: jnp.sum(self.strains(x, properties) ** 2) / 2)(local)
-
     @full_precision
     def __call__(self, q: Vector, v: Vector | None = None) -> Vector:
         def one_element(local: Array, properties: PyTree) -> Array:
             # For a cubic f, f(q) - f'(0) q = f''(q / 3)[q, q] / 2. Subtracting the linear part
             # instead would lose every digit at small amplitudes.
-            force = functools.partial(self._elastic, properties=properties)
+            force = jax.grad(lambda x: jnp.sum(self.strains(x, properties) ** 2) / 2)
             return directional_derivative(force, local / 3, local, local) / 2
 
         return self.structure.summed(one_element, q, self.properties)
@@ -94,12 +89,24 @@ class ElementForce(Force):
             (square + square.swapaxes(1, 2) + square.swapaxes(1, 3)) * (2 / 3),
         )
 
-    def derivative(self, derive: Derive, directions: Float[Array, "d n"]) -> Vector:
-        # From the energy there are two derivatives fewer to trace than from the force.
-        def one_element(local: Float[Array, "local d"], properties: PyTree) -> Array:
-            return derive(functools.partial(self._elastic, properties=properties), local.T)
+    def taylor_term(self, along: Float[Array, "3 n"], weights: Float[Array, "2"]) -> Vector:
+        """From the strains' two derivatives, whose program is far smaller than the force's."""
 
-        return self.structure.summed(one_element, directions.T, self.properties)
+        def one_element(local: Float[Array, "local 3"], properties: PyTree) -> Array:
+            def rate(x: Array, direction: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda x: self.strains(x, properties), (x,), (direction,))
+
+            def derivatives(first: Array, second: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda x: rate(x, first)[1], (rest,), (second,))
+
+            # Each direction's rate of strain does work on what the other two make of the strain.
+            rest, (a, b, c) = jnp.zeros_like(local[:, 0]), local.T
+            linear, mixed = jax.vmap(derivatives)(jnp.stack([b, a, a]), jnp.stack([c, c, b]))
+            on_rates = weights[1] * mixed + weights[0] * linear.at[2].set(0)
+            rates = jax.vmap(rate, (None, 1), (None, 0))
+            return jax.vjp(lambda x: rates(x, local), rest)[1]((weights[0] * mixed[2], on_rates))[0]
+
+        return self.structure.summed(one_element, along.T, self.properties)
 
     def entries(
         self, stiffness: Operator, at: Vector | None = None, earlier: Entries = None

@@ -12,15 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.forces.taylor import taylor_tensor
+from ssmjax.forces.taylor import directional_derivative, taylor_tensor
 from ssmjax.numerics import Operator, cast, concrete, matrix_of, nan_unless
 
 Vector = Float[Array, " n"]
 Tensors = tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]
 # What users may pass as a force: any JAX function of `(q, v)`, as each of our own forces is.
 ForceLike: TypeAlias = Callable[[Array, Array], ArrayLike]
-# Takes a function of `q` and some directions to a derivative at rest, of order two or more.
-Derive = Callable[[Callable[[Array], Array], Array], Array]
 # Where a force's sparse slope has entries, in a form of its own choice. None if it is dense.
 Entries: TypeAlias = PyTree
 
@@ -183,9 +181,14 @@ class Force(eqx.Module):
         jacobian, value = jax.jacfwd(lambda x: (self(x, x),) * 2, has_aux=True)(q)
         return value, jacobian
 
-    def derivative(self, derive: Derive, directions: Float[Array, "d n"]) -> Vector:
-        """`derive(S, directions)`, with `S` as a function of `q` alone."""
-        return derive(lambda q: self(q, jnp.zeros_like(q)), directions)
+    def taylor_term(self, along: Float[Array, "3 n"], weights: Float[Array, "2"]) -> Vector:
+        """At rest, with no velocity: the weighted `S''[a, b]` plus the weighted `S'''[a, b, c]`."""
+
+        def second(point: Vector) -> Vector:
+            return directional_derivative(lambda q: self(q, rest), point, along[0], along[1])
+
+        rest = jnp.zeros_like(along[0])
+        return weights @ jnp.stack(jax.jvp(second, (rest,), (along[2],)))
 
     def coefficients(
         self, shapes: Float[Array, "n m"], onto: Float[Array, "n k"], degree: int

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ssmjax.errors import InputError
-from ssmjax.forces.force import Derive, Entries, Force, ForceLike, Split, Tensors, Vector
+from ssmjax.forces.force import Entries, Force, ForceLike, Split, Tensors, Vector
 from ssmjax.forces.function import FunctionForce
 from ssmjax.forces.polynomial import Polynomial
 from ssmjax.forces.projection import as_tensors
@@ -135,8 +135,8 @@ class Sum(Force):
     def tangent(self, q: Vector, entries: Entries) -> Operator:
         return functools.reduce(operator.add, (t.tangent(q, own) for t, own in self._with(entries)))
 
-    def derivative(self, derive: Derive, directions: Float[Array, "d n"]) -> Vector:
-        return jnp.stack([term.derivative(derive, directions) for term in self.terms]).sum(axis=0)
+    def taylor_term(self, along: Float[Array, "3 n"], weights: Float[Array, "2"]) -> Vector:
+        return jnp.stack([term.taylor_term(along, weights) for term in self.terms]).sum(axis=0)
 
     def reduced_tensors(self, shapes: Float[Array, "n m"]) -> Tensors:
         each = (term.reduced_tensors(shapes) for term in self.terms)

@@ -15,7 +15,7 @@ from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import expand_traced
 from ssmjax.manifold.slaves import Demand, Linearisation
 from ssmjax.modal import ModalBasis
-from ssmjax.numerics import after, detach, epsilon, is_traced, kernel, on_device
+from ssmjax.numerics import after, brief_kernel, detach, epsilon, is_traced, on_device
 from ssmjax.system import System
 
 Inputs = tuple[System, ModalBasis]
@@ -54,7 +54,6 @@ def _mixtures(system: System, guides: Float[Array, "n g"], vectors: Vectors) -> 
     )
 
 
-@kernel
 def _changes(
     inputs: Inputs, tangents: Inputs, vectors: Vectors, masters: Masters, order: int
 ) -> Vectors:
@@ -75,6 +74,11 @@ def _tied_jvp(
     return vectors, _changes(inputs, tangents[0], vectors, np.array(masters, np.int32), order)
 
 
+@brief_kernel
+def _moving(inputs: Inputs, vectors: Vectors, masters: tuple[int, ...], order: int) -> Vectors:
+    return _tied(inputs, vectors, masters=masters, order=order)
+
+
 def spanned_order(masters: int, vectors: int) -> int:
     """The order, up to five, that this many Ritz vectors may span once a third proved dependent."""
     order = 1
@@ -91,4 +95,4 @@ def following(
         return vectors
     if system.force.mesh is None:
         return vectors
-    return _tied((system, basis), on_device(vectors), masters=masters, order=order)
+    return _moving((system, basis), on_device(vectors), masters, order)

@@ -4,9 +4,7 @@ A cubic force is a short sum of its second and third derivatives at rest, so one
 serves every monomial of every order. Any other force is expanded by Taylor mode.
 """
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +16,11 @@ from ssmjax.forces import Force, directional_derivative
 from ssmjax.manifold import monomials
 from ssmjax.manifold.monomials import Degree, Terms
 from ssmjax.manifold.series import compose
-from ssmjax.numerics import epsilon, kernel, on_device, probe, small_kernel
+from ssmjax.numerics import brief_kernel, epsilon, kernel, on_device, probe, small_kernel
 
 Series = Float[Array, "monomials n"]
 Rows = Float[Array, "rows n"]
-# Second derivatives are taken in chunks of about this many numbers, which bounds their memory.
+# Derivatives are taken in chunks of about this many numbers, which bounds their memory.
 _CHUNK_ENTRIES = 2**15
 
 
@@ -32,14 +30,13 @@ def second_derivatives(
 ) -> Float[Array, "pairs n"]:
     """The force's second derivative at rest, along pairs of directions `(q, v)`."""
 
-    def at_rest(function: Callable[[Array], Array], along: Array) -> Array:
-        return directional_derivative(function, jnp.zeros_like(along[0]), *along)
-
     @jax.vmap
     def chunk(pair: Int[Array, "2"]) -> Float[Array, " n"]:
-        if force.uses_velocity:
-            return at_rest(lambda state: force(*state), directions[pair])
-        return force.derivative(at_rest, directions[pair, 0])
+        along = directions[pair]
+        if force.is_cubic:
+            weights = jnp.array([1, 0], along.dtype)
+            return force.taylor_term(jnp.pad(along[:, 0], ((0, 1), (0, 0))), weights)
+        return directional_derivative(lambda x: force(*x), jnp.zeros_like(along[0]), *along)
 
     count = -(-len(pairs) // max(1, _CHUNK_ENTRIES // directions.shape[-1]))
     if count == 1:
@@ -50,28 +47,21 @@ def second_derivatives(
     ]
 
 
-def _term(
-    force: Force, directions: Float[Array, "3 n"], weights: Float[Array, "2"]
-) -> Float[Array, " n"]:
-    def weighted(function: Callable[[Array], Array], along: Array) -> Array:
-        def second(point: Array) -> Array:
-            return directional_derivative(function, point, along[0], along[1])
-
-        values = jax.jvp(second, (jnp.zeros_like(along[2]),), (along[2],))
-        return weights[0] * values[0] + weights[1] * values[1]
-
-    return force.derivative(weighted, directions)
+@brief_kernel
+def _all_at_once(force: Force, shapes: Series, terms: Terms, count: int) -> Rows:
+    found = jax.vmap(force.taylor_term)(shapes[terms.factors], jnp.asarray(terms.weights))
+    return jnp.zeros((count, shapes.shape[1]), shapes.dtype).at[terms.rows].add(found)
 
 
 @small_kernel
-def _by_terms(force: Force, shapes: Series, terms: Terms, count: int) -> Rows:
+def _one_by_one(force: Force, shapes: Series, terms: Terms, count: int) -> Rows:
     @jax.checkpoint
     def add(total: Rows, term: Terms) -> tuple[Rows, None]:
-        found = functools.partial(_term, force, shapes[term.factors], jnp.asarray(term.weights))
-        found_unless_padding = jax.lax.cond(
-            term.weights.any(), found, lambda: jnp.zeros_like(shapes[0])
+        along, zero = (shapes[term.factors], term.weights), jnp.zeros_like(total[0])
+        found = jax.lax.cond(
+            term.weights.any(), lambda *x: force.taylor_term(*x), lambda *_: zero, *along
         )
-        return total.at[term.rows].add(found_unless_padding), None
+        return total.at[term.rows].add(found), None
 
     return jax.lax.scan(add, jnp.zeros((count, shapes.shape[1]), shapes.dtype), terms)[0]
 
@@ -129,5 +119,8 @@ def terms_of_degree(
     """
     if degree.terms is None:
         return _by_taylor_mode(force, motion, degree.rows, degree.powers.shape[1], order)
-    summed = _by_terms if force.is_traceable else _by_identification
+    are_few = len(degree.terms.rows) * motion[0].shape[1] <= _CHUNK_ENTRIES
+    summed = (
+        (_all_at_once if are_few else _one_by_one) if force.is_traceable else _by_identification
+    )
     return summed(force, motion[0], degree.terms, len(degree.rows)), True

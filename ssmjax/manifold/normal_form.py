@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int
 
 from ssmjax.errors import InputError, ResonanceError, warn
 from ssmjax.fem import limit_of
@@ -20,8 +20,6 @@ from ssmjax.numerics import (
     detach,
     epsilon,
     is_eager,
-    is_traced,
-    kernel,
     nan_unless,
     probe,
     whole_number,
@@ -91,45 +89,11 @@ def _explained(
     return Coefficients(*jax.device_put(parts))
 
 
-@kernel
+@brief_kernel
 def _traced(system: System, basis: ModalBasis, masters: Masters, order: int) -> Coefficients:
     eigenvalues, *parts = expand_traced(system, basis, masters, order)
     valid = is_proportional(system, basis)
     return Coefficients(eigenvalues, *(nan_unless(valid, part) for part in parts))
-
-
-@kernel
-def _changes(primals: PyTree, tangents: PyTree, masters: Masters, order: int) -> Coefficients:
-    """The checkpoint puts all the work off until a derivative is really used."""
-    moving, fixed = eqx.partition(
-        primals, jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
-    )
-
-    @jax.checkpoint
-    def along(moving: PyTree, tangents: PyTree) -> Coefficients:
-        def parts(moving: PyTree) -> Coefficients:
-            system, basis = eqx.combine(moving, fixed)
-            return _traced(system, basis, masters, order)
-
-        return jax.jvp(parts, (moving,), (tangents,))[1]
-
-    return along(moving, tangents)
-
-
-@eqx.filter_custom_jvp
-def _tied(
-    inputs: tuple[System, ModalBasis], *, parts: Coefficients, masters: Masters, order: int
-) -> Coefficients:
-    """Known values, with the derivatives of the traced expansion."""
-    return parts
-
-
-@_tied.def_jvp
-def _tied_jvp(
-    primals: tuple, tangents: tuple, *, parts: Coefficients, masters: Masters, order: int
-) -> tuple:
-    values = _tied(*primals, parts=parts, masters=masters, order=order)
-    return values, _changes(primals[0], tangents[0], masters, order)
 
 
 @brief_kernel
@@ -183,8 +147,7 @@ def normal_form(
     basis = guard_split_groups(basis, masters)
     if eager:
         parts = _explained(*detach((system, basis)), masters, order)
-        if is_traced((system, basis)):
-            parts = _tied((system, basis), parts=parts, masters=columns, order=order)
+        parts = _traced.tied(parts, system, basis, columns, order)
     else:
         parts = _traced(system, basis, columns, order)
     modal = along_modes(system, basis, parts.vectors)

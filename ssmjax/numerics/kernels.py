@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ssmjax.numerics.tracing import is_eager, is_traced
+from ssmjax.numerics.eager_derivatives import differentiated
+from ssmjax.numerics.tracing import detach, is_eager, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -71,10 +72,18 @@ class small_kernel(Generic[P, T]):
         return _QUICK
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        # Only the outermost `jit` takes options.
-        outermost = not is_traced((args, kwargs)) and is_eager()
-        options = self._options((args, kwargs)) if outermost else ()
-        return self._compiled(options, False)(*args, **kwargs)
+        if not is_eager((args, kwargs)):  # Only the outermost `jit` takes options.
+            return self._compiled((), False)(*args, **kwargs)
+        known = detach((args, kwargs))
+        value = self._compiled(self._options(known), False)(*known[0], **known[1])
+        return self.tied(value, *args, **kwargs)
+
+    def tied(self, value: T, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """A result that is known already, with the derivatives that this call would give it."""
+        if not is_traced((args, kwargs)):
+            return value
+        plain, grade = self._compiled((), False), functools.partial(_of_grade, self.__class__)
+        return full_precision(differentiated)(plain, value, (args, kwargs), grade)
 
     def bind(self, static: Hashable, arrays: PyTree, outermost: bool) -> Callable[..., T]:
         """Fix the first two arguments, which makes each call a few times cheaper to dispatch."""
@@ -90,3 +99,8 @@ class brief_kernel(small_kernel[P, T]):
     def _options(self, arguments: PyTree) -> Options:
         numbers = sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
         return _UNOPTIMISED if numbers <= _FEW_NUMBERS else _QUICK
+
+
+@functools.cache
+def _of_grade(grade: Callable, function: Callable[P, T]) -> Callable[P, T]:
+    return grade(function)
