@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ssmjax import io, plot
-from ssmjax.cli.readings import Output, output_columns
+from ssmjax.cli.readings import Output
 from ssmjax.cli.structure import solid_nodes
 from ssmjax.errors import InputError
 from ssmjax.modal import ReducedModel
@@ -109,11 +109,6 @@ def _write_orbit(path: Path, orbit: Orbit, outputs: list[Output], every_dof: boo
     np.savetxt(path, rows, "%.10g", ",", header=",".join(names), comments="")
 
 
-def _write_curve(path: Path, branch: Branch, outputs: list[Output]) -> None:
-    with open(path, "wb") as file:
-        io.write_csv(file, branch, output_columns(branch, outputs))
-
-
 def _draw_response(results: Results, hertz: bool) -> plot.Axes:
     """One line for each output, or one of the plot's own choice if there are none."""
     response, backbone, ax = results.response, results.backbone, plot.axes(None)
@@ -143,15 +138,16 @@ def write_results(folder: Path, title: str, results: Results, hertz: bool) -> No
     plt.switch_backend("agg")
     system, selection, model = results.system, results.selection, results.model
     response, outputs = results.response, results.outputs
+    columns = tuple(output.value for output in outputs)
     name = "response" if isinstance(response, Branch) else "orbit"
     if isinstance(response, Branch):
-        _write_curve(folder / "response.csv", response, outputs)
+        io.save(folder / "response.csv", response, columns)
     else:
         _write_orbit(folder / "orbit.csv", response, outputs, not (outputs and solid_nodes(system)))
     io.save(folder / f"{name}.npz", response)
     save(f"{name}.png", _draw_response(results, hertz))
     if results.backbone is not None:
-        _write_curve(folder / "backbone.csv", results.backbone, outputs)
+        io.save(folder / "backbone.csv", results.backbone, columns)
     if results.displacement is not None:
         io.save(folder / "peak.vtu", (system, results.displacement))
     if selection is not None and any(step.curvature is not None for step in selection.rounds):

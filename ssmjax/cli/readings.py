@@ -56,16 +56,6 @@ def find_outputs(system: sj.System, wanted: list[int | Point]) -> list[Output]:
     return outputs
 
 
-def output_columns(branch: sj.Branch, outputs: list[Output]) -> dict[str, np.ndarray]:
-    """The columns that the outputs add to a branch's CSV."""
-    readings = [sj.observe(branch, output.value) for output in outputs]
-    return {
-        f"{name}_{number}": np.asarray(getattr(reading, name))
-        for number, reading in enumerate(readings, 1)
-        for name in ("peak", "mean", "phase")
-    }
-
-
 def _describe_output(orbit: sj.Orbit, output: Output) -> str:
     reading = sj.observe(orbit, output.value)
     return (

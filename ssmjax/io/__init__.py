@@ -4,7 +4,6 @@ from ssmjax.io.files import as_path
 from ssmjax.io.matrices.matrix import read_matrix
 from ssmjax.io.matrices.system import read_system
 from ssmjax.io.meshes.mesh import format_of, read_mesh
-from ssmjax.io.results.export import write_csv
 from ssmjax.io.results.saving import load, save
 from ssmjax.system import LabelledMatrix, Origin, align
 

@@ -53,6 +53,12 @@ def garbled(evidence: str) -> InputError:
     return InputError(f"it is truncated or damaged ({evidence}). Export or copy it again.")
 
 
+def batch_error() -> InputError:
+    return InputError(
+        "This is a batch of results. Save each one, from `jax.tree.map(lambda x: x[i], results)`."
+    )
+
+
 def optional_module(name: str, extra: str, form: str) -> ModuleType:
     try:
         return importlib.import_module(name)

@@ -16,6 +16,7 @@ from ssmjax.forces import Damping, ForceLike, Polynomial
 from ssmjax.io.files import PathLike, as_path, in_any_case, reading
 from ssmjax.io.matrices import tensors
 from ssmjax.io.matrices.matrix import named_variables, require_last_diagonal
+from ssmjax.io.matrices.model import MARK, force_with_velocities
 from ssmjax.io.matrices.names import candidates, with_comsol_roles
 from ssmjax.io.matrices.order import require_order
 from ssmjax.io.matrices.parts import NAME, Parts
@@ -228,7 +229,8 @@ def read_system(
     values (`subs2, vals2` and `subs3, vals3`), and SteadyStateTool's cell array `X`.
 
     Supports and Lagrange multipliers are removed. The system's `.origin` says which and why, and
-    `.origin.expand(q)` puts a displacement back on the file's rows.
+    `.origin.expand(q)` puts a displacement back on the file's rows. A model that `save` wrote
+    keeps every row.
 
     Args:
         mass, stiffness, damping, load, quadratic, cubic: Each is the name of a variable in
@@ -260,5 +262,10 @@ def read_system(
         raise InputError("`order=` is for a deck, and these are matrices. Leave it out.")
     parts = Parts(layout, decimal)
     mass, stiffness = _open(parts, main, mass, stiffness)
+    if MARK in parts.variables:
+        fixed = False if fixed is None else fixed
+        if force is None and quadratic is None and cubic is None:
+            with parts.blame():
+                force = force_with_velocities(parts.variables)
     sources = given | {"mass": mass, "stiffness": stiffness, "load": load}
     return _from_matrices(parts, sources, damping, force, fixed)

@@ -2,30 +2,52 @@
 
 import csv
 import io
-from collections.abc import Mapping
-from typing import BinaryIO
+from collections.abc import Sequence
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
 
-from ssmjax.response import Branch, event_names
+from ssmjax.errors import warn
+from ssmjax.numerics import RealLike
+from ssmjax.response import Branch, event_names, observe
 
-Columns = Mapping[str, np.ndarray]
+Outputs: TypeAlias = RealLike | Sequence[RealLike] | None
 
 _COLUMNS = ("frequency", "amplitude", "rms", "stable", "piece", "error_estimate")
 
 
-def _columns(branch: Branch, more: Columns | None = None) -> dict[str, np.ndarray]:
+def _each(output: Outputs, size: int) -> Sequence[RealLike]:
+    """A list of one number for each DOF is one vector, unless they are the indices of all DOFs."""
+    if not isinstance(output, Sequence) or isinstance(output, str):
+        return [] if output is None else [output]
+    if len(output) != size or not all(map(np.isscalar, output)):
+        return output
+    if not all(isinstance(x, int | np.integer) for x in output) or {*output} != {*range(size)}:
+        return [output]
+    if size == 2 and isinstance(output, list):
+        warn(
+            f"output={output} is read as the indices of two DOFs. Write it as a tuple to say so, "
+            "or with decimal points for one vector."
+        )
+    return output
+
+
+def _columns(branch: Branch, output: Outputs) -> dict[str, np.ndarray]:
     branch._require_single()
     real = np.asarray(branch.mask)
     columns = {name: np.asarray(getattr(branch, name))[real] for name in _COLUMNS}
     columns["bifurcation"] = np.array(event_names(branch), object)
     columns["frequency_hz"] = columns["frequency"] / (2 * np.pi)
-    return columns | {name: values[real] for name, values in (more or {}).items()}
+    for number, one in enumerate(_each(output, len(branch._problem.shapes)), 1):
+        reading = observe(branch, one)
+        for name in ("peak", "mean", "phase"):
+            columns[f"{name}_{number}"] = np.asarray(getattr(reading, name))[real]
+    return columns
 
 
-def write_csv(file: BinaryIO, branch: Branch, more: Columns | None = None) -> None:
+def write_csv(file: BinaryIO, branch: Branch, output: Outputs) -> None:
     """Scripts find a column by its place, so new ones go last."""
-    columns = _columns(branch, more)
+    columns = _columns(branch, output)
     columns["stable"] = columns["stable"].astype(int)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -34,8 +56,8 @@ def write_csv(file: BinaryIO, branch: Branch, more: Columns | None = None) -> No
     file.write(text.getvalue().encode())
 
 
-def write_mat(file: BinaryIO, branch: Branch) -> None:
+def write_mat(file: BinaryIO, branch: Branch, output: Outputs) -> None:
     import scipy.io
 
     about = {"swept": branch.swept, "complete": branch.complete, "message": branch.message}
-    scipy.io.savemat(file, _columns(branch) | about, oned_as="column")
+    scipy.io.savemat(file, _columns(branch, output) | about, oned_as="column")

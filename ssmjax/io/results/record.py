@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.io.files import decoding
+from ssmjax.io.files import batch_error, decoding
 from ssmjax.io.variables import Variables
 from ssmjax.numerics import on_device
 
@@ -37,10 +37,7 @@ def pack(value: object, fields: Fields, prefix: str = "") -> Arrays:
         kind, *axes = description.rstrip("?").split()
         array = np.asarray(item, _PYTHON.get(kind))
         if array.ndim != len(axes):
-            raise InputError(
-                "This is a batch of results. Save each one, from "
-                "`jax.tree.map(lambda x: x[i], results)`."
-            )
+            raise batch_error()
         arrays[prefix + name.lstrip("_")] = array
     return arrays
 

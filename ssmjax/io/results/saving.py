@@ -9,9 +9,10 @@ import numpy as np
 
 from ssmjax.errors import InputError, warn
 from ssmjax.io.files import PathLike, as_path, reading, replacing
+from ssmjax.io.matrices.model import write_model
 from ssmjax.io.meshes.vtu import write_vtu
 from ssmjax.io.numpy_files import npz_variables
-from ssmjax.io.results.export import write_csv, write_mat
+from ssmjax.io.results.export import Outputs, write_csv, write_mat
 from ssmjax.io.results.record import Record
 from ssmjax.io.results.stored_branch import pack_branch, unpack_branch
 from ssmjax.io.results.stored_results import KINDS
@@ -29,13 +30,24 @@ Result = Curvature | NormalForm | Selection | ReducedModel | Orbit | Branch
 _EXPORTS = {".csv": write_csv, ".mat": write_mat}
 
 
-def save(path: PathLike, value: Result | tuple[System, RealLike]) -> None:
-    """Write a selection, a curvature, a polynomial reduced model, an orbit or a branch.
+def save(
+    path: PathLike, value: Result | System | tuple[System, RealLike], output: Outputs = None
+) -> None:
+    """Write a result to a file of our own, or to one for another program, by the name's ending.
 
-    The file is an `.npz` without pickle, which `load` opens in every later release. A branch may
-    also go to a name that ends in `.csv` or `.mat`, for other programs. A `.vtu`, for ParaView,
-    takes `(system, q)` with one displacement or columns of them, and holds their stresses too. An
-    earlier file of that name is replaced, but only once the new one is whole.
+    | Ending | Value |
+    |---|---|
+    | `.npz` | A selection, curvature, normal form, polynomial reduced model, orbit or branch |
+    | `.csv`, `.mat` | A branch, as columns |
+    | `.mat` | A reduced model or a small system, as tensors that `read_system` reads back |
+    | `.vtu` | `(system, q)`, with one displacement or columns of them, and their stresses |
+
+    An `.npz` holds no pickle, and `load` opens it in every later release. An earlier file of that
+    name is replaced, but only once the new one is whole.
+
+    Args:
+        output: For a branch's columns: a DOF's index, a vector such as a probe, or a list of those.
+            The first adds the columns `peak_1`, `mean_1` and `phase_1`, and so on.
 
     >>> import pathlib, tempfile
     >>> import ssmjax as sj
@@ -50,21 +62,26 @@ def save(path: PathLike, value: Result | tuple[System, RealLike]) -> None:
         raise InputError("`save` needs numbers. Call it outside `jit`, `vmap` and `grad`.")
     ending = path.suffix.lower()
     name = next((name for name, kind in KINDS.items() if isinstance(value, kind.of)), "branch")
+    if output is not None and not (isinstance(value, Branch) and ending in _EXPORTS):
+        raise InputError("`output=` is for a branch that goes to .csv or .mat. Leave it out.")
     with replacing(path) as file:
+        if ending == ".mat" and isinstance(value, System | ReducedModel):
+            return write_model(file, value)
         if ending == ".vtu":
             return write_vtu(file, value)
         if isinstance(value, Branch):
             if ending in _EXPORTS:
-                return _EXPORTS[ending](file, value)
+                return _EXPORTS[ending](file, value, output)
             arrays = pack_branch(value)
         elif name not in KINDS:
             raise InputError(
                 f"A {type(value).__name__} cannot be saved. Pass a selection, a curvature, a "
-                "reduced model, an orbit or a branch; or `(system, q)`, with a name that ends in "
-                ".vtu."
+                "normal form, a reduced model, an orbit or a branch; a small system, with a name "
+                "that ends in .mat; or `(system, q)`, with one that ends in .vtu."
             )
         elif ending in _EXPORTS:
-            raise InputError(f"Only a branch exports to {path.suffix}. End the name in .npz.")
+            others = " or a model" * (ending == ".mat")
+            raise InputError(f"Only a branch{others} exports to {ending}. End the name in .npz.")
         else:
             arrays = KINDS[name].pack(value)
         about = {"ssmjax_format": FORMAT_VERSION, "kind": name, "written_by": version("ssmjax")}
