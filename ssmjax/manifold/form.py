@@ -186,7 +186,8 @@ def along_modes(
 ) -> Complex[Array, "solved k"]:
     """The vectors in modal coordinates, without derivatives. Known values compile nothing."""
     M, shapes, vectors = detach((system.M, basis.shapes, vectors))
-    mass = M.on_host() if is_eager((M, shapes, vectors)) else M
+    known = M.on_host() if is_eager((M, shapes, vectors)) else None
+    mass = M if known is None else known
     shapes, vectors = to_host((shapes, vectors))
     real, imaginary = ((mass @ part.T).T @ shapes for part in (vectors.real, vectors.imag))
     return on_device(real + 1j * imaginary, vectors.dtype)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.forces import Damping
 from ssmjax.modal.subspace import Subspace
-from ssmjax.numerics import MASSLESS, Operator, brief_kernel, concrete, epsilon, safe_sqrt
+from ssmjax.numerics import MASSLESS, AnyArray, Operator, brief_kernel, concrete, epsilon, safe_sqrt
 from ssmjax.tables import Tabulated
 
 
@@ -135,7 +135,7 @@ def with_massless(basis: ModalBasis) -> ModalBasis:
 
 
 @brief_kernel
-def take_columns(basis: ModalBasis, columns: Int[np.ndarray, " m"]) -> ModalBasis:
+def take_columns(basis: ModalBasis, columns: Int[AnyArray, " m"]) -> ModalBasis:
     block = (columns[:, None], columns[None, :])
     return ModalBasis(
         frequencies=basis.frequencies[columns],

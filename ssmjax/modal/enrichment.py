@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterable
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -148,7 +149,12 @@ def _with_uncoupled(
     # Each vector goes back to its own place, which need not be in order of frequency.
     rank = jnp.argsort(jnp.argsort(stiffness.diagonal() / mass.diagonal()))
     unconverged = jnp.zeros(len(rank), bool)
-    return _joined(C, known, vectors @ mixing[:, rank], modal[rank][:, rank], unconverged)
+    joined = _joined(C, known, vectors @ mixing[:, rank], modal[rank][:, rank], unconverged)
+    if not C.needs_modes:
+        return joined
+    # Ratios go by frequency, and modes that were followed are in another order.
+    own = joined.modal_damping.at[: len(known.groups), : len(known.groups)].set(known.modal_damping)
+    return eqx.tree_at(lambda basis: basis.modal_damping, joined, own)
 
 
 def with_vectors(system: System, known: ModalBasis, subspace: Subspace) -> ModalBasis:

@@ -1,6 +1,7 @@
 """`project`: the reduced model on modes, on a selection, or on the span of a manifold."""
 
 import abc
+import dataclasses
 from typing import Protocol
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ssmjax.errors import InputError, warn
 from ssmjax.modal.basis import ModalBasis
+from ssmjax.modal.matching import matched
 from ssmjax.modal.reduced_model import MAX_TENSOR_MODES, ReducedModel, project_onto
 from ssmjax.modal.span import (
     DEPENDENT,
@@ -127,6 +129,10 @@ def _with_massless(system: System, basis: ModalBasis, modes: tuple[int, ...]) ->
     return (*modes, *rest) if lowest @ (mass @ lowest) < 2 * MASSLESS else modes
 
 
+def _onto_modes(system: System, basis: ModalBasis, modes: tuple[int, ...]) -> ReducedModel:
+    return project_onto(system, basis, _with_massless(system, basis, modes), MAX_TENSOR_MODES)
+
+
 def project(
     system: System,
     modes: IndicesLike | Spanning | Chosen,
@@ -142,9 +148,13 @@ def project(
 
     A `normal_form` gives its masters, and then Ritz vectors that span its other vectors and the
     static response to the system's load. A selection or a reduction may hold Ritz vectors too, so
-    pass it whole, not its `.modes`. For a changed system the modes are computed anew, and the span
-    of the Ritz vectors is kept. In a derivative, those of a normal form or a reduction move with a
-    finite-element model's SSM, and others are held.
+    pass it whole, not its `.modes`. For a changed system the span of the Ritz vectors is kept. In a
+    derivative, those of a normal form or a reduction move with a finite-element model's SSM, and
+    others are held.
+
+    The modes of a selection or a reduced model are found again by their shapes, so a changed system
+    may give them other indices. A shape that is lost is warned of. Under `jit` and `vmap` it gives
+    NaN, and `.modes` keeps the old indices. Bare indices always count in order of frequency.
 
     Args:
         sparse: Whether to compute only the lowest modes. The default is to do so above 2000 DOFs.
@@ -159,13 +169,16 @@ def project(
         _, basis = indices_and_basis(system, modes.masters, "masters", basis, sparse)
         return _onto_manifold(system, basis, modes)
     subspace = getattr(modes, "subspace", None)
-    if subspace is not None and subspace.has_ritz:
+    if subspace is None:
+        indices, basis = indices_and_basis(system, modes, "modes", basis, sparse)
+        return _onto_modes(system, basis, indices)
+    if subspace.has_ritz:
         _require_same_size(system, subspace.shapes, "The selection")
-        _, basis = indices_and_basis(system, subspace.indices or [0], "modes", basis, sparse)
+    _, basis = indices_and_basis(system, subspace.indices or [0], "modes", basis, sparse)
+    basis, labels = matched(system, basis, subspace)
+    if subspace.has_ritz:
         model = project_subspace(system, basis, subspace)
         _warn_if_foreign(model, subspace)
-        return model
-    indices, basis = indices_and_basis(
-        system, getattr(modes, "modes", modes), "modes", basis, sparse
-    )
-    return project_onto(system, basis, _with_massless(system, basis, indices), MAX_TENSOR_MODES)
+    else:
+        model = _onto_modes(system, basis, subspace.labels)
+    return dataclasses.replace(model, modes=(*labels, *model.modes[len(labels) :]))

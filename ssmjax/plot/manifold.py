@@ -105,10 +105,8 @@ def _series(
         output = int(np.abs(np.asarray(form.shapes)[:, own]).argmax())
     if output is not None:
         # With one row of the shapes and the vectors, a large mesh costs no more than a small one.
-        vectors = np.asarray(form._vectors).T
-        parts = np.asarray(form.shapes), vectors.real, vectors.imag
-        shapes, real, imaginary = (np.asarray(modal_output(part, output)) for part in parts)
-        alone = _seen_as(form, shapes[None], (real + 1j * imaginary)[:, None])
+        shapes, vectors = (modal_output(part, output) for part in (form.shapes, form._vectors.T))
+        alone = _seen_as(form, shapes[None], vectors[:, None])
         height = np.asarray(alone.embed(z))[..., 0]
         name = "output" if np.asarray(output).ndim else f"DOF index {output}"
         return _Surface(z[..., own].real, z[..., own].imag, height, name, ("Re z", "Im z"))

@@ -43,7 +43,7 @@ def _held_by(holder: Holder, unit: Unit) -> dict[int, _Mode]:
 
 def _chosen(source: Source, modes: Holder | IndicesLike | None, unit: Unit) -> list[_Mode]:
     size = source.size if isinstance(source, System) else source.shapes.shape[-2]
-    if isinstance(modes, Selection) and modes.shapes is None:
+    if isinstance(modes, Selection) and modes.converged is None:
         modes = modes.modes
     if isinstance(modes, Holder):
         held = _held_by(modes, unit)

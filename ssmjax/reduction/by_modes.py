@@ -8,7 +8,7 @@ from ssmjax.errors import InputError
 from ssmjax.reduction.reduction import Change
 from ssmjax.reduction.trial import Task, Trial
 from ssmjax.reduction.whole import Columns, Whole
-from ssmjax.selection import select_modes
+from ssmjax.selection import grown
 
 LINEAR = "carry the linear response"
 # Above this an estimate only says that the error is large, and cannot rank two models.
@@ -22,14 +22,14 @@ def _bent(whole: Whole, linear: tuple[int, ...], cap: int) -> tuple[set[int], Co
     """The modes and vectors after one round of curvature, in a unit of time of the masters' own."""
     indices, vectors = set(linear), whole.modes[:, :0]
     try:
-        selection = select_modes(
+        selection, _ = grown(
             whole.system,
-            initial=linear,
-            max_modes=cap,
-            basis=whole.basis,
+            whole.basis,
+            tuple(sorted(linear)),
+            cap,
+            sparse=not whole.complete,
             time_scale=1 / whole.frequencies[list(linear)].max(),
             drop_damping_coupling=True,
-            sparse=not whole.complete,
         )
     except InputError:  # A force with no second derivative has no curvature, and needs none here.
         return indices, vectors

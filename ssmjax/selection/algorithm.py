@@ -1,5 +1,6 @@
 """The paper's Algorithm 1: select the modes along which the SSM bends most."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -31,9 +32,13 @@ from ssmjax.numerics import (
     to_host,
     whole_number,
 )
+from ssmjax.selection.check import check_hardening
 from ssmjax.selection.linear_stage import linear_modes, modes_in
 from ssmjax.system import Forcing, System, require_system
 from ssmjax.tables import Table, Tabulated
+
+# The part of the curvature that may be left out. The paper recommends 0.05 to 0.15.
+_TOLERANCE = 0.05
 
 
 class Round(Tabulated, eqx.Module):
@@ -63,8 +68,11 @@ class Selection(Tabulated, eqx.Module):
         message: Why the selection ended.
         frequencies: Of all the modes that were considered, by index. A Ritz vector's is at its
             label less `n`.
-        shapes: On the sparse path, the vector of each of `modes`. Otherwise None.
+        shapes: The vector of each of `modes`. A file of an older release may lack them.
         converged: On the sparse path, whether each of `modes` is an eigenmode.
+        hardening_error: How far the selected modes' hardening is from the whole system's, as a
+            part of it. None if the check was skipped.
+        hardening_message: The outcome of that check, in words.
     """
 
     modes: tuple[int, ...] = eqx.field(static=True)
@@ -74,6 +82,8 @@ class Selection(Tabulated, eqx.Module):
     frequencies: Float[Array, " k"]
     shapes: Float[Array, "n m"] | None = None
     converged: Bool[Array, " m"] | None = None
+    hardening_error: float | None = eqx.field(static=True, default=None)
+    hardening_message: str | None = eqx.field(static=True, default=None)
 
     @property
     def _labelled(self) -> Subspace:
@@ -92,7 +102,7 @@ class Selection(Tabulated, eqx.Module):
 
     def _tables(self) -> list[Table] | None:
         frequencies = concrete(self.frequencies)
-        if frequencies is None:
+        if frequencies is None or frequencies.ndim > 1:
             return None
         header = ["index", "number", "frequency"]
 
@@ -121,7 +131,8 @@ class Selection(Tabulated, eqx.Module):
                 f", and {extra} of unknown number: each is a converged eigenmode, or a Ritz vector "
                 "that stands for several. `project(system, selection)` takes their shapes"
             )
-        return [*tables, Table(f"{summary}."), Table(self.message)]
+        notes = f"{summary}.", self.message, self.hardening_message
+        return [*tables, *map(Table, filter(None, notes))]
 
 
 def _largest_first(
@@ -220,12 +231,58 @@ def _initial_modes(
     return modes, basis
 
 
+def grown(
+    system: System,
+    basis: ModalBasis,
+    start: tuple[int, ...],
+    cap: int,
+    sparse: bool,
+    time_scale: ScalarLike,
+    drop_damping_coupling: bool,
+    tolerance: float = _TOLERANCE,
+    repeat: bool = False,
+) -> tuple[Selection, ModalBasis]:
+    """The rounds of `select_modes` without its checks, and a basis that holds what they chose."""
+    count = system.size if sparse else len(basis.frequencies)
+
+    modes, frequencies = start, np.asarray(basis.frequencies)
+    rounds: list[Round] = []
+    while len(modes) < min(cap, count):
+        if sparse:
+            # Each round makes its own Ritz vectors, and the chosen ones keep their labels.
+            known = keep_vectors(basis, modes)
+            basis = refined_basis(system, known, modes, tolerance, time_scale, len(frequencies))
+            frequencies = np.append(
+                frequencies, np.asarray(basis.frequencies)[len(known.frequencies) :]
+            )
+        step = _round(
+            system, basis, modes, cap - len(modes), tolerance, time_scale, drop_damping_coupling
+        )
+        rounds.append(step)
+        modes = tuple(sorted(modes + step.added))
+        if not step.added:
+            message = f"The last round added nothing: {step.reason}."
+            break
+        # A round that only mended a resonance has not looked at the curvature yet.
+        if not repeat and step.curvature is not None:
+            message = "Stopped after one round of curvature."
+            break
+    else:
+        message = "Every mode is selected." if len(modes) == count else "Reached max_modes."
+    columns = np.array(basis.columns(modes))
+    arrays = [frequencies, np.asarray(basis.shapes)[:, columns]]
+    if sparse:
+        converged = np.ones(len(basis.labels), bool) if basis.converged is None else basis.converged
+        arrays.append(np.asarray(converged)[columns])
+    return Selection(modes, start, tuple(rounds), message, *jax.device_put(arrays)), basis
+
+
 def select_modes(
     system: System,
     forcing: Forcing | None = None,
     *,
     initial: IndicesLike | None = None,
-    tolerance: float = 0.05,
+    tolerance: float = _TOLERANCE,
     max_modes: int | None = None,
     repeat: bool = False,
     basis: ModalBasis | None = None,
@@ -238,6 +295,10 @@ def select_modes(
     Start from the modes that carry over 90% of the linear response at every frequency of the
     forcing, or from `initial`. Then add the fewest slaves that hold all but `tolerance` of the
     summed absolute curvatures. Modes that share a frequency are added together.
+
+    The curvature bounds no error, so the result is then checked. For the initial mode that is
+    driven most, or with no forcing the lowest, the cubic coefficient of the normal form on the
+    selected modes is compared with the whole system's. A difference above 25% is warned of.
 
     Args:
         max_modes: The most modes in all. The linear stage takes at most two thirds of them.
@@ -267,35 +328,8 @@ def select_modes(
     start, basis = _initial_modes(system, basis, forcing, initial, cap, sparse)
     if not sparse:
         warn_if_truncated(system, basis)
-    count = system.size if sparse else len(basis.frequencies)
-
-    modes, frequencies = start, np.asarray(basis.frequencies)
-    rounds: list[Round] = []
-    while len(modes) < min(cap, count):
-        if sparse:
-            # Each round makes its own Ritz vectors, and the chosen ones keep their labels.
-            known = keep_vectors(basis, modes)
-            basis = refined_basis(system, known, modes, tolerance, time_scale, len(frequencies))
-            frequencies = np.append(
-                frequencies, np.asarray(basis.frequencies)[len(known.frequencies) :]
-            )
-        step = _round(
-            system, basis, modes, cap - len(modes), tolerance, time_scale, drop_damping_coupling
-        )
-        rounds.append(step)
-        modes = tuple(sorted(modes + step.added))
-        if not step.added:
-            message = f"The last round added nothing: {step.reason}."
-            break
-        # A round that only mended a resonance has not looked at the curvature yet.
-        if not repeat and step.curvature is not None:
-            message = "Stopped after one round of curvature."
-            break
-    else:
-        message = "Every mode is selected." if len(modes) == count else "Reached max_modes."
-    arrays = [frequencies]
-    if sparse:
-        columns = np.array(basis.columns(modes))
-        converged = np.ones(len(basis.labels), bool) if basis.converged is None else basis.converged
-        arrays += [np.asarray(basis.shapes)[:, columns], np.asarray(converged)[columns]]
-    return Selection(modes, start, tuple(rounds), message, *jax.device_put(arrays))
+    selection, last = grown(
+        system, basis, start, cap, sparse, time_scale, drop_damping_coupling, tolerance, repeat
+    )
+    check = check_hardening(system, forcing, basis, start, last, selection.modes)
+    return dataclasses.replace(selection, **check._asdict())

@@ -24,10 +24,10 @@ def _band(forcing: Forcing, natural: np.ndarray, harmonics: np.ndarray) -> np.nd
     return np.union1d(np.geomspace(ends.min(), ends.max(), 65), inside)
 
 
-def _shares(
+def _amplitudes(
     series: Float[np.ndarray, "terms modes"], basis: ModalBasis, forcing: Forcing
 ) -> Float[np.ndarray, "band modes"]:
-    """Each mode's part of the summed rms modal amplitudes, at each frequency of the band."""
+    """Each mode's rms amplitude, at each frequency of the band."""
     # Scaled so that the mean square of a series is the sum of its squared magnitudes.
     load = np.concatenate([series[:1], (series[1::2] - 1j * series[2::2]) / np.sqrt(2)])
     # Rounding noise must not pass for a load on a mode that is at resonance.
@@ -49,8 +49,7 @@ def _shares(
             else:
                 response = load[harmonic] / (elastic + 1j * rate * own)
             row += np.abs(response) ** 2
-    amplitudes = np.sqrt(power)
-    return amplitudes / amplitudes.sum(axis=1, keepdims=True)
+    return np.sqrt(power)
 
 
 def _covering(
@@ -97,11 +96,26 @@ def modes_in(system: System, basis: ModalBasis, forcing: Forcing, limit: int) ->
             "The forcing is zero, so it singles out no mode. Give it a shape that is not zero, "
             "or pass `initial=`."
         )
-    shares = _shares(series, basis, forcing)
+    amplitudes = _amplitudes(series, basis, forcing)
     if has_constant_part(series) and series[1:].any():
         series[0] = 0
-        shares = np.vstack([_shares(series, basis, forcing), shares])
-    return _covering(shares, groups, limit)
+        amplitudes = np.vstack([_amplitudes(series, basis, forcing), amplitudes])
+    return _covering(amplitudes / amplitudes.sum(axis=1, keepdims=True), groups, limit)
+
+
+def driven_most(
+    system: System, basis: ModalBasis, forcing: Forcing | None, among: tuple[int, ...]
+) -> int:
+    """The one of these modes that swings furthest in the linear response, or else the lowest."""
+    if forcing is not None:
+        require_forcing(forcing)
+        series = forcing.series(system) @ np.asarray(basis.shapes)
+        series[0] = 0
+        if series.any():
+            return among[_amplitudes(series, basis, forcing).max(axis=0)[list(among)].argmax()]
+        if forcing.modulation is not None:
+            among = tuple(mode for mode in _pumped(basis, forcing) if mode in among) or among
+    return among[np.asarray(basis.frequencies)[list(among)].argmin()]
 
 
 def linear_modes(

@@ -33,6 +33,8 @@ SELECTION = {
     "frequencies": "real k",
     "shapes": "real n m?",
     "converged": "bool m?",
+    "hardening_error": "float?",
+    "hardening_message": "text?",
 }
 NORMAL_FORM = {
     "masters": "ints m",

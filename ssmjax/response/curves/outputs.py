@@ -32,7 +32,7 @@ from ssmjax.response.methods.method import Method
 
 
 @full_precision
-def modal_output(shapes: Float[AnyArray, "n m"], output: RealLike) -> Float[AnyArray, " m"]:
+def modal_output(shapes: Float[Array, "n m"], output: RealLike) -> Float[AnyArray, " m"]:
     """The output of each mode."""
     size = len(shapes)
     if not isinstance(output, Sequence) and np.ndim(output) == 0:
