@@ -81,7 +81,9 @@ def differentiated(function: Callable, value: PyTree, arguments: PyTree, grade: 
     """`value`, which is the function's at the `(args, kwargs)`, with its derivatives by them."""
     moving, fixed = eqx.partition(arguments, is_traced)
     at, (inputs, structure) = _Derivative(function, detach(moving), fixed), jax.tree.flatten(moving)
-    changes = eqx.filter_eval_shape(_tangents, at, jax.tree.leaves(at.moving))
+    # JAX names the mesh while it transposes. Without it here, the function would be traced twice.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        changes = eqx.filter_eval_shape(_tangents, at, jax.tree.leaves(at.moving))
     depends = jax.tree.map(lambda _, change: change is not None, value, changes)
     varying, constant = eqx.partition(value, depends)
     outputs, layout = jax.tree.flatten(varying)

@@ -32,6 +32,7 @@ from ssmjax.numerics import (
     real_array,
     real_scalar,
     select,
+    small_kernel,
     stack,
     take,
     to_host,
@@ -58,6 +59,17 @@ class _Neighbours(NamedTuple):
     real: Bool[AnyArray, " points"]
     after: Int[AnyArray, " points"]  # Each one's successor, or itself at the end of a piece.
     joined: Bool[AnyArray, " points"]  # Whether it has one.
+
+
+@small_kernel
+def _live_points(branch: "Branch", points: Point, real: Bool[AnyArray, " points"]) -> Array:
+    def live(item: tuple[Point, Array]) -> Array:
+        point, real = item
+        return jax.lax.cond(
+            real, lambda: branch._problem.live(point, *branch._end_value(point.z)), lambda: point.z
+        )
+
+    return jax.lax.map(live, (points, real))
 
 
 class Branch(Tabulated, eqx.Module):
@@ -104,14 +116,7 @@ class Branch(Tabulated, eqx.Module):
         points = take(points, real * np.arange(len(real)))
         if not is_traced((self._problem, self._ends)):
             return points.z, points.steps
-
-        def live(item: tuple[Point, Array]) -> Array:
-            point, real = item
-            return jax.lax.cond(
-                real, lambda: self._problem.live(point, *self._end_value(point.z)), lambda: point.z
-            )
-
-        return jax.lax.map(live, (points, real)), points.steps
+        return _live_points(self, points, real), points.steps
 
     def _masked(self, values: AnyArray) -> Array:
         """NaN in the rows of any padding."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssmjax.continuation import Solution
 from ssmjax.errors import InputError
-from ssmjax.numerics import AnyArray, Flow, Whole, is_traced, kernel, on_device, take, to_host
+from ssmjax.numerics import AnyArray, Flow, Whole, is_traced, on_device, small_kernel, take, to_host
 from ssmjax.response.curves.problem import Problem
 from ssmjax.response.orbit import Orbit
 from ssmjax.tables import Table, Tabulated
@@ -79,7 +79,7 @@ def _orbit(problem: Problem, item: _Items) -> Orbit:
     return dataclasses.replace(orbit, shapes=none, mass_shapes=none)
 
 
-@kernel
+@small_kernel
 def _live_orbits(problem: Problem, items: _Items) -> Orbit:
     return jax.lax.map(lambda item: _orbit(problem, item), items)
 

@@ -5,7 +5,6 @@ import functools
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -31,7 +30,7 @@ from ssmjax.response.failures import failure, guarded
 from ssmjax.response.methods.corrector import Corrector, series_of
 from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, RMS, Equations
 from ssmjax.response.methods.fourier import Series, fourier_grid, mean_product
-from ssmjax.response.methods.implicit import Measure, tie
+from ssmjax.response.methods.implicit import Measure, live_series, tie
 from ssmjax.response.methods.method import Method, require_method
 from ssmjax.response.methods.modal_equations import forced_equations, require_supported
 from ssmjax.response.orbit import Orbit
@@ -64,7 +63,7 @@ class Problem(eqx.Module):
         """`point.z` with its derivatives. See `tie`."""
         if not is_traced((self.equations, self.held_value, value, turning)):
             return point.z
-        values = jnp.stack([self.held_value, jnp.asarray(value, self.held_value.dtype)])
+        values = self.held_value, on_device(value, self.held_value.dtype)
         point, pinned = jax.tree.map(on_device, (point, pinned))
         return tie(
             self.equations, self.method, point, self.held, self.swept, values, pinned, turning
@@ -95,7 +94,8 @@ class Problem(eqx.Module):
         def motion(problem: Problem, value: Real, turning: Measure | None) -> tuple[Series, Vector]:
             z = problem.live(point, value, pinned, turning)
             if is_traced((problem.equations, z)):
-                return series_of(problem.equations, self.method, z, on_device(point.steps)), z
+                moving = jax.tree.map(on_device, point._replace(z=z))
+                return live_series(problem.equations, self.method, moving), z
             return problem.series(flow_for(), z[None], point.steps[None])[0], z
 
         blank = functools.partial(failure, (self.equations, self.held_value, value), wanted)

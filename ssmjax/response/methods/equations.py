@@ -151,11 +151,13 @@ class Equations(Motion):
         cycles: The number of forcing periods in one period of the orbit.
         free: No load, and of the damping only its gyroscopic part. The amplitude then scales a
             fictitious negative damping: it makes the equations square, and is zero on every orbit.
+        brief: Set while differentiating an orbit for which the method's `is_brief` holds.
     """
 
     power: Float[Array, ""] = eqx.field(kw_only=True)
     cycles: int = eqx.field(static=True, default=1)
     free: bool = eqx.field(static=True, default=False)
+    brief: bool = eqx.field(static=True, default=False)
 
     @property
     def uses_velocity(self) -> bool:

@@ -15,17 +15,21 @@ from jaxtyping import Array, Bool, Float
 
 from ssmjax.continuation import Point, Vector
 from ssmjax.numerics import (
+    AnyArray,
     Flag,
     Real,
     Whole,
     after,
+    brief_kernel,
+    concrete,
     detach,
     epsilon,
     full_precision,
-    kernel,
     refuse_derivative,
+    small_kernel,
 )
 from ssmjax.response.methods.equations import Equations, across, natural_scales
+from ssmjax.response.methods.fourier import Series
 from ssmjax.response.methods.method import Method
 from ssmjax.response.methods.newton import Bordered
 
@@ -97,20 +101,41 @@ def _tie_jvp(method: Method, held: int, swept: int, primals: tuple, tangents: tu
     return z, d_three[0] + slide * tangent
 
 
-@kernel
+def _by_work(function: Callable[..., AnyArray]) -> Callable[..., AnyArray]:
+    """A kernel of one orbit, which is compiled without optimisation if that is little work."""
+    briefly, fully = brief_kernel(function), small_kernel(function)
+
+    @functools.wraps(function)
+    def call(equations: Equations, method: Method, point: Point, *others: object) -> AnyArray:
+        steps = concrete(point.steps)
+        if steps is None or not method.is_brief(equations, point.z, steps.max()):
+            return fully(equations, method, point, *others)
+        return briefly(equations.but(brief=True), method, point, *others)
+
+    return call
+
+
+@_by_work
+def live_series(equations: Equations, method: Method, point: Point) -> Series:
+    """The Fourier coefficients of a point, with any derivatives."""
+    return method.series(equations, point.z, point.steps)
+
+
+@_by_work
 def tie(
     equations: Equations,
     method: Method,
     point: Point,
     held: int,
     swept: int,
-    values: Float[Array, "2"],
+    values: tuple[Real, Real],
     pinned: Flag,
-    turning: Measure | None = None,
+    turning: Measure | None,
 ) -> Vector:
     """`point.z`, with its derivatives by the equations and by `values`.
 
     The held coordinate follows `values[0]`. If `pinned`, the swept one follows `values[1]`. If
     not, the point stays where the measure `turning` turns, or else moves across the curve.
     """
-    return _tie(method, held, swept, equations, turning, values, detach(point), jnp.asarray(pinned))
+    both = jnp.array(values, equations.dtype)
+    return _tie(method, held, swept, equations, turning, both, detach(point), jnp.asarray(pinned))

@@ -11,6 +11,8 @@ from ssmjax.numerics import select
 
 T = TypeVar("T")
 
+SHORT_LOOP = 128  # Up to this bound a loop runs whole, which is much quicker to compile.
+
 
 def bounded_while(
     condition: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], state: T, bound: int | None
@@ -22,7 +24,7 @@ def bounded_while(
     """
     if bound is None:
         return jax.lax.while_loop(condition, body, state)
-    length = min(64 if bound <= 64 else 32, bound)
+    length = bound if bound <= SHORT_LOOP else 32
 
     def chunk(state: T) -> T:
         def step(state: T, _: None) -> tuple[T, None]:

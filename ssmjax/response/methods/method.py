@@ -17,6 +17,8 @@ from ssmjax.response.methods.fourier import Series
 Residual = Float[Array, " rows"]  # The orbit's rms, and then one equation for each unknown.
 Jacobian = Float[Array, "rows z"]
 
+_FEW_UNKNOWNS = 600
+
 
 class Correction(NamedTuple):
     """The orbit on a plane, at one resolution."""
@@ -92,6 +94,11 @@ class Method(eqx.Module):
     def length(self, equations: Equations, z: Vector, change: Vector) -> Float[Array, ""]:
         """How much a change of this orbit counts as an error."""
         return norm(change)
+
+    def is_brief(self, equations: Equations, z: Vector, steps: Whole) -> bool:
+        """Whether this orbit's residual is so little work that optimising it would not pay."""
+        is_light = equations.force.has_cheap_jacobian and not equations.rough
+        return is_light and len(z) <= _FEW_UNKNOWNS
 
     def require_suited(self, equations: Equations) -> None:
         """Refuse equations whose orbits would come out wrong."""

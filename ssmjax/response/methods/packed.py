@@ -8,7 +8,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.forces import Force, Tensors
-from ssmjax.numerics import AnyArray, concatenate, full_precision, on_device, small_product, to_host
+from ssmjax.numerics import (
+    AnyArray,
+    brief_kernel,
+    concatenate,
+    full_precision,
+    is_traced,
+    on_device,
+    small_product,
+    to_host,
+)
+
+
+def _matrix(quadratic: AnyArray, cubic: AnyArray) -> Float[AnyArray, "rows columns"]:
+    size = len(cubic)
+    first, second = np.triu_indices(size)
+    twice = np.where(first == second, 1, 2).astype(cubic.dtype)[None, :]
+    by_pairs = [cubic[:, :, first, second].reshape(size**2, -1), quadratic[:, first, second]]
+    by_q = [2 * quadratic.reshape(-1, size), np.zeros((size, size), cubic.dtype)]
+    return concatenate([concatenate(by_q), concatenate(by_pairs) * twice], axis=1)
+
+
+_traced_matrix = brief_kernel(_matrix)
 
 
 class PackedPolynomial(Force):
@@ -19,13 +40,8 @@ class PackedPolynomial(Force):
     @staticmethod
     def of(quadratic: AnyArray, cubic: AnyArray) -> "PackedPolynomial":
         """From tensors that are symmetric in all but their first axis."""
-        (quadratic, cubic), size = to_host((quadratic, cubic)), len(cubic)
-        first, second = np.triu_indices(size)
-        twice = np.where(first == second, 1, 2).astype(cubic.dtype)[None, :]
-        by_pairs = [cubic[:, :, first, second].reshape(size**2, -1), quadratic[:, first, second]]
-        by_q = [2 * quadratic.reshape(-1, size), np.zeros((size, size), cubic.dtype)]
-        matrix = concatenate([concatenate(by_q), concatenate(by_pairs) * twice], axis=1)
-        return PackedPolynomial(on_device(matrix))
+        pack = _traced_matrix if is_traced((quadratic, cubic)) else _matrix
+        return PackedPolynomial(on_device(pack(*to_host((quadratic, cubic)))))
 
     @property
     def has_cheap_jacobian(self) -> bool:

@@ -18,12 +18,13 @@ from ssmjax.response.methods import integration
 from ssmjax.response.methods.equations import UNKNOWNS, Equations, State, size_of
 from ssmjax.response.methods.fourier import Series, differentiate, orders
 from ssmjax.response.methods.integration import ROUGH_STEPS, Observer, Solver
+from ssmjax.response.methods.loops import SHORT_LOOP
 from ssmjax.response.methods.method import Correction, Jacobian, Method, Residual, checked_tolerance
 from ssmjax.response.methods.newton import newton
 from ssmjax.response.methods.variational import monodromies
 from ssmjax.system import MAX_HARMONICS, fourier_terms
 
-_FEWEST_STEPS = 16
+_FEWEST_STEPS, _FEW_MODES = 16, 16
 _STIFF_HARMONICS = 32  # Of the series along which a stiff model's multipliers are found.
 
 
@@ -89,6 +90,10 @@ class Shooting(Method):
         order = 4 if self.solver is None else self.solver.order(ODETerm(lambda t, y, args: y)) or 1
         return 2 ** min(order, 2 if equations.rough else 3) - 1
 
+    def is_brief(self, equations: Equations, z: Vector, steps: Whole) -> bool:
+        few = steps <= SHORT_LOOP and equations.size <= _FEW_MODES and not equations.stiff
+        return bool(few) and super().is_brief(equations, z, steps)
+
     def require_suited(self, equations: Equations) -> None:
         if self.solver is not None and equations.force.has_jumps:
             raise InputError(
@@ -113,7 +118,8 @@ class Shooting(Method):
             load = jnp.where(solver.follows[None], 0, equations.gain(z) * equations.load)
             size = detach(jnp.maximum(size_of(z), jnp.abs(load).max()))
             return integration.divided_steps(*period, size, self.max_steps + 4096, equations.live)
-        return integration.equal_steps(*period, self.max_steps if equations.live else None)
+        bound = min(SHORT_LOOP, self.max_steps) if equations.brief else self.max_steps
+        return integration.equal_steps(*period, bound if equations.live else None)
 
     def residual(self, equations: Equations, z: Vector, steps: Whole) -> Residual:
         end, mean_square = self._integrate(equations, z, steps, lambda _, y: jnp.sum(y[0] ** 2))
