@@ -30,14 +30,25 @@ _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("designs")
 
 # Keyed on a function's structure, compiled code is reused by a new lambda, and is never stale after
 # a change to a global that the function reads.
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(program: Structure, mesh: Mesh, constants: list[Array], chunk: list[Array]) -> list[Array]:
-    def one(constants: list[Array], design: list[Array]) -> list[Array]:
-        return program.run(*constants, *design)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(
+    program: Structure, mesh: Mesh, in_turn: bool, constants: list[Array], chunk: list[Array]
+) -> list[Array]:
+    def together(*arrays: Array) -> list[Array]:
+        def one(design: Sequence[Array]) -> list[Array]:
+            return program.run(*arrays[: len(constants)], *design)
+
+        designs = arrays[len(constants) :]
+        return jax.lax.map(one, designs) if in_turn else jax.vmap(one)(designs)
+
+    def on_one_device(constants: list[Array], share: list[Array]) -> list[Array]:
+        if mesh.devices.flat[0].platform != "cpu":
+            return together(*constants, *share)
+        return Program.trace(together, *constants, *share).factorising_singly()(*constants, *share)
 
     # Solvers' loops start from values that all devices share, which `check_vma` would refuse.
     spread = jax.shard_map(mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False)
-    return spread(jax.vmap(one, (None, 0)))(constants, chunk)
+    return spread(on_one_device)(constants, chunk)
 
 
 def _designs(parameters: PyTree) -> tuple[list[AnyArray], PyTreeDef]:
@@ -108,7 +119,7 @@ def _on_this_host(
         chunk = [leaf[np.resize(indices[places], size)] for leaf in leaves]
         chunk = jax.device_put(chunk, NamedSharding(mesh, _SPLIT))
         try:
-            pieces = jax.device_get(_run(program, mesh, constants, chunk))
+            pieces = jax.device_get(_run(program, mesh, False, constants, chunk))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not program.has_callbacks or "callback" not in str(error).lower():
                 raise
@@ -182,7 +193,9 @@ def sweep(
     shared = not traced and len(local) < len(devices)
     share = math.ceil(count / jax.process_count()) if shared else count
     first = jax.process_index() * share if shared else 0
-    mesh = Mesh(np.array(local[: max(share, 1)]), ("designs",))
+    # A derivative's factorisations are made later, and so must find no batch to form on a CPU.
+    in_turn = traced and local[0].platform == "cpu"
+    mesh = Mesh(np.array(local[: 1 if in_turn else max(share, 1)]), ("designs",))
     # Equal chunks, padded with copies of the last design, need one compilation.
     rounds = math.ceil(share / (chunk_size * mesh.size))
     size = mesh.size * math.ceil(share / max(rounds * mesh.size, 1))
@@ -192,7 +205,7 @@ def sweep(
     if not count:
         results = [jnp.zeros((0, *kind.shape), kind.dtype) for kind in lifted.results]
     elif traced:
-        run = jax.checkpoint(functools.partial(_run, program, mesh, constants))
+        run = jax.checkpoint(functools.partial(_run, program, mesh, in_turn, constants))
         stacked = jax.lax.map(run, [jnp.asarray(leaf)[chunks] for leaf in leaves])
         results = [x.reshape(chunks.size, *x.shape[2:])[:count] for x in stacked]
     else:

@@ -6,6 +6,7 @@ kind `UNKNOWN`: it can still be applied and differentiated, and nothing else is 
 
 import enum
 import hashlib
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -69,6 +70,10 @@ _PARAMETERS = {
     "scan": {"length", "reverse"},
 }
 _PLAIN_CALL = getattr(primitives, "closed_call_p", None)
+# On a CPU these call LAPACK. A batch with less than this work stays on one thread.
+_LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd"
+_FACTORISATIONS = {*_LAPACK.split(), "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+_LITTLE_WORK = 5000
 # The derivative rules of JAX's own functions, such as `relu`, close over nothing.
 _JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
 _PARTS = "lax/erf.py lax/lax.py lax/other.py nn numpy ops scipy/special"
@@ -235,14 +240,55 @@ class Program:
         traced = [variable for variable, x in constants if isinstance(x, jax.core.Tracer)]
         return Program(_without_broken_rules(self.jaxpr, traced), self.constants)
 
+    def factorising_singly(self) -> "Program":
+        """The same program, with a loop in place of each batch of factorisations.
 
-def _without_broken_rules(value: Any, traced_constants: Sequence[Var] = ()) -> Any:
-    """Mend a jaxpr, or the jaxprs in a parameter."""
-    if type(value) is tuple:
-        return tuple(map(_without_broken_rules, value))
-    if not isinstance(value, Jaxpr):
-        is_wrapper = _is_program(value)
-        return value.replace(jaxpr=_without_broken_rules(value.jaxpr)) if is_wrapper else value
+        On a CPU such a batch waits for threads of the pool that it runs in. With as many batches at
+        once as cores, no thread is left and none of them ends. A single matrix takes no thread.
+        """
+        return Program(_factorising_singly(self.jaxpr), self.constants)
+
+
+def _within(value: Any, change: Callable[[Jaxpr], Jaxpr]) -> Any:
+    """A parameter, with each jaxpr in it changed."""
+
+    def changed(leaf: Any) -> Any:
+        if isinstance(leaf, Jaxpr):
+            return change(leaf)
+        return leaf.replace(jaxpr=change(leaf.jaxpr)) if _is_program(leaf) else leaf
+
+    return jax.tree.map(changed, value) if any(map(_is_program, jax.tree.leaves(value))) else value
+
+
+def _factorising_singly(jaxpr: Jaxpr) -> Jaxpr:
+    def changed(step: JaxprEqn) -> JaxprEqn:
+        inside = (x for inner in Operation(step, jaxpr).inner for x in inner.operations())
+        if step.primitive.name not in _FACTORISATIONS:
+            # What is left as it is can still be shared between its callers.
+            if not any(x._equation.primitive.name in _FACTORISATIONS for x in inside):
+                return step
+            params = {key: _within(x, _factorising_singly) for key, x in step.params.items()}
+            return step.replace(params=params)
+        operands: list[Any] = [atom.aval for atom in step.invars]
+        *batch, rows, columns = max(
+            (x.shape for x in operands), key=lambda s: (len(s), math.prod(s))
+        )
+        if math.prod(batch) <= 1 or math.prod(batch) * max(rows, columns) ** 3 < _LITTLE_WORK:
+            return step
+
+        @jax.jit
+        def singly(*arrays: Array) -> Array | list[Array]:
+            flat = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in arrays]
+            found = jax.lax.map(lambda x: step.primitive.bind(*x, **step.params), flat)
+            return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+
+        (call,) = Program.trace(singly, *operands).jaxpr.eqns
+        return call.replace(invars=step.invars, outvars=step.outvars)
+
+    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
+
+
+def _without_broken_rules(value: Jaxpr, traced_constants: Sequence[Var] = ()) -> Jaxpr:
     traced, steps = {*traced_constants, *value.invars}, []
     for step in value.eqns:
         kind = Operation(step, value).kind
@@ -253,7 +299,7 @@ def _without_broken_rules(value: Any, traced_constants: Sequence[Var] = ()) -> A
             step = step.replace(primitive=_PLAIN_CALL, params=function)
         if any(moves):
             traced.update(step.outvars)
-            mended = {key: _without_broken_rules(x) for key, x in step.params.items()}
+            mended = {key: _within(x, _without_broken_rules) for key, x in step.params.items()}
             step = step.replace(params=mended)
         steps.append(step)
     return value.replace(eqns=steps)

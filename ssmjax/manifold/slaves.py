@@ -24,6 +24,7 @@ from ssmjax.numerics import (
     Pencil,
     brief_kernel,
     cast,
+    concatenate,
     detach,
     epsilon,
     is_traced,
@@ -55,9 +56,9 @@ def divisors(
 
 
 def _apply(matrix: Operator | AnyArray | HostMatrix, rows: T) -> T:
-    """A real matrix times complex rows, without making a complex copy of it."""
-    real, imaginary = ((matrix @ part.T).T for part in (rows.real, rows.imag))
-    return real + 1j * imaginary  # type: ignore[return-value]
+    """A real matrix times complex rows, in one product and without a complex copy of it."""
+    both = (matrix @ concatenate([rows.real, rows.imag]).T).T
+    return both[: len(rows)] + 1j * both[len(rows) :]  # type: ignore[return-value]
 
 
 def _settle(

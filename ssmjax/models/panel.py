@@ -36,10 +36,10 @@ from ssmjax.numerics import (
     RealLike,
     ScalarLike,
     concrete,
-    kernel,
     nan_unless,
     on_device,
     real_scalar,
+    small_kernel,
     whole_number,
 )
 from ssmjax.system import System
@@ -59,7 +59,7 @@ def _number(elements: tuple[int, ...], supports: tuple[str, ...]) -> Numbering:
     return number_dofs(corners, free.reshape(-1, 12), mass_fields=3)
 
 
-@kernel
+@small_kernel
 def _build(
     thickness: Float[Array, "*elements"],
     rise: Float[Array, ""],

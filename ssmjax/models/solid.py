@@ -41,7 +41,7 @@ from ssmjax.fem import (
     with_prisms_upright,
 )
 from ssmjax.forces import DampingLike
-from ssmjax.numerics import concrete, detach, kernel, nan_unless, on_device
+from ssmjax.numerics import concrete, detach, nan_unless, on_device, small_kernel
 from ssmjax.system import System
 
 T = TypeVar("T", Array, np.ndarray)
@@ -86,7 +86,7 @@ class _Built(NamedTuple):
         return eqx.tree_at(results, self, replace_fn=lambda x: nan_unless(~self.faults.any(), x))
 
 
-@kernel
+@small_kernel
 def _build(
     nodes: Float[Array, "nodes 3"],
     material: list[Float[Array, "*cells"]],

@@ -82,8 +82,13 @@ class small_kernel(Generic[P, T]):
         """A result that is known already, with the derivatives that this call would give it."""
         if not is_traced((args, kwargs)):
             return value
-        plain, grade = self._compiled((), False), functools.partial(_of_grade, self.__class__)
-        return full_precision(differentiated)(plain, value, (args, kwargs), grade)
+        plain = self._compiled((), False)
+        return full_precision(differentiated)(plain, value, (args, kwargs), self._alike)
+
+    @classmethod
+    @functools.cache
+    def _alike(cls, function: Callable) -> Callable:
+        return cls(function)
 
     def bind(self, static: Hashable, arrays: PyTree, outermost: bool) -> Callable[..., T]:
         """Fix the first two arguments, which makes each call a few times cheaper to dispatch."""
@@ -99,8 +104,3 @@ class brief_kernel(small_kernel[P, T]):
     def _options(self, arguments: PyTree) -> Options:
         numbers = sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
         return _UNOPTIMISED if numbers <= _FEW_NUMBERS else _QUICK
-
-
-@functools.cache
-def _of_grade(grade: Callable, function: Callable[P, T]) -> Callable[P, T]:
-    return grade(function)

@@ -1,3 +1,5 @@
+import sys
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -127,3 +129,35 @@ def test_the_default_chunk_bounds_memory():
 def test_bad_input(arguments, message):
     with pytest.raises(sj.InputError, match=message):
         sj.sweep(**({"function": jnp.sin, "parameters": [1.0, 2.0]} | arguments))
+
+
+def test_no_batch_of_factorisations_is_left_on_a_cpu(monkeypatch):
+    """Two of those at once can deadlock. They hide in loops, branches and solves."""
+    matrices = np.random.default_rng(0).normal(size=(3, 2, 12, 12))
+
+    def factorised(pair):
+        def step(_, x):
+            return jnp.linalg.solve(pair, x)
+
+        moved = jax.lax.fori_loop(0, 2, step, pair)
+        spectrum = jax.lax.cond(
+            pair.sum() > 0, jnp.linalg.eigvalsh, jnp.linalg.svdvals, pair @ pair.mT
+        )
+        return (
+            moved,
+            jnp.sort(spectrum),
+            jnp.abs(jnp.linalg.qr(pair)[1]),
+            jnp.linalg.cholesky(pair @ pair.mT),
+        )
+
+    module, texts = sys.modules["ssmjax.design.sweep"], []
+    run = module._run
+    monkeypatch.setattr(module, "_run", lambda *x: texts.append(run.lower(*x).as_text()) or run(*x))
+    moved, spectrum, triangle, root = sj.sweep(factorised, matrices, devices=jax.devices("cpu"))
+    calls = [line for line in texts[0].splitlines() if "custom_call @lapack" in line]
+    assert len(calls) >= 6 and not [line for line in calls if "x12x12x" in line]
+    squares = matrices @ matrices.swapaxes(2, 3)
+    assert np.allclose(moved, np.linalg.inv(matrices))
+    assert np.allclose(spectrum, np.linalg.eigvalsh(squares))
+    assert np.allclose(triangle, abs(np.linalg.qr(matrices)[1]))
+    assert np.allclose(root, np.linalg.cholesky(squares))
