@@ -9,7 +9,7 @@ from ssmjax.forces.damping import (
     as_damping,
     damping_term,
 )
-from ssmjax.forces.force import Entries, Force, ForceLike, Split, Tensors
+from ssmjax.forces.force import Entries, Force, ForceLike, Split, Tensors, Wrapper
 from ssmjax.forces.function import FunctionForce
 from ssmjax.forces.polynomial import Polynomial, state_directions
 from ssmjax.forces.programs import Kind, Operation, Program, Structure

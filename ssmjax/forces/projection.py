@@ -1,12 +1,14 @@
 """A force on a few shapes: as tensors, or evaluated through the whole system."""
 
+import operator
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.forces.force import Force, Tensors, Wrapper
 from ssmjax.forces.polynomial import Polynomial
-from ssmjax.numerics import full_precision, is_eager, is_traced, small_kernel
+from ssmjax.numerics import full_precision, is_eager, is_traced, on_device, small_kernel, to_host
 
 # The tensors cost about the columns cubed times the force's numbers. This much costs a compilation,
 # and five times as much for elements, whose tensors are plain matrix products.
@@ -21,6 +23,12 @@ class ProjectedForce(Wrapper):
     @full_precision
     def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
         return self.force(self.shapes @ q, self.shapes @ v) @ self.shapes
+
+    @full_precision
+    def project(self, shapes: Float[Array, "m k"], most: int) -> Force:
+        return ProjectedForce(
+            self.force, on_device(operator.matmul(*to_host((self.shapes, shapes))))
+        )
 
 
 @small_kernel

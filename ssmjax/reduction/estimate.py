@@ -77,7 +77,7 @@ def candidate_modes(
     require_system(system, caller)
     if not isinstance(forcing, Forcing):
         raise InputError(f"The forcing is a {type(forcing).__name__}. Pass a `Forcing`.")
-    if not is_eager((system, forcing, basis)):
+    if not is_eager((system, forcing.traced(system.size, system.M.dtype), basis)):
         raise InputError(
             f"`{caller}` decides array shapes, so it cannot run under `jit` or `vmap`. Reduce "
             "once outside, and call `project(system, that_model)` inside."

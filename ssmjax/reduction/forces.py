@@ -63,7 +63,11 @@ def forces_at(whole: Whole, q: Columns, v: Columns) -> Columns:
         pairs = x[:, None] * x[None, :]
         third = np.einsum("ijs,js->is", np.tensordot(cubic, pairs), x)
         return momenta @ (np.tensordot(quadratic, pairs) + third)
-    force = whole.system.force
+    return on_columns(whole, whole.system.force, q, v)
+
+
+def on_columns(whole: Whole, force: Force, q: Columns, v: Columns) -> Columns:
+    """Any force on the system's DOFs, for each column."""
     call = _force if force.is_traceable else lambda force, q, v: force(q, v)
     states = np.stack([q.T, v.T], axis=1).astype(whole.basis.shapes.dtype)
     return np.stack([np.asarray(call(force, *state), float) for state in states], axis=1)
@@ -140,9 +144,19 @@ def force_model(whole: Whole, directions: Columns, kept: int) -> ForceModel:
     if not force.is_traceable or (force.has_cheap_tensors and size <= _ELEMENT_TENSORS):
         projected = force.project(jax.device_put(directions), size)
         return _from_tensors(jax.tree.leaves(projected), np.eye(size), kept)
-    padded = jax.device_put(np.pad(directions, ((0, 0), (0, -size % _WIDTH))))
     if force.is_cubic:
-        return _by_slopes(whole, padded, size, kept)
+        return _by_slopes(whole, _padded(whole, directions), size, kept)
+    return sampled_model(whole, force, directions, kept)
+
+
+def _padded(whole: Whole, directions: Columns) -> Array:
+    padded = np.pad(directions, ((0, 0), (0, -directions.shape[1] % _WIDTH)))
+    return jax.device_put(padded.astype(whole.basis.shapes.dtype))
+
+
+def sampled_model(whole: Whole, force: Force, directions: Columns, kept: int) -> ForceModel:
+    """That of any force on the system's DOFs, which is evaluated anew at every sample."""
+    padded, size = _padded(whole, directions), directions.shape[1]
 
     def evaluate(q: Samples, v: Samples) -> tuple[np.ndarray, np.ndarray]:
         motion = np.stack([q, v], 1)

@@ -34,9 +34,10 @@ class Linearised:
         self.force, self.slopes = space.force(self.q, self.v)
         self.load = checkpoint.forcing(space.load, space.power, self.samples)
         if space.modulation is not None:
-            pumping = checkpoint.forcing(space.modulation, space.power, self.samples)
-            self.load += np.einsum("sij,sj->si", pumping[..., : space.kept], self.q)
-            self.slopes[:, 0] -= pumping
+            wave = checkpoint.forcing(space.waveform, space.power, self.samples)[:, None]
+            pull, slopes = space.modulation(self.q, self.v)
+            self.load += wave * pull
+            self.slopes[:, 0] -= wave[..., None] * slopes[:, 0]
 
 
 class Perturbation(Linearised):

@@ -183,7 +183,7 @@ def reduce(
         raise InputError(f"vectors is {vectors!r}. Choose 'auto', 'modes' or 'manifold'.")
     accuracy, cap = float(real_scalar(accuracy, "accuracy")), whole_number(max_modes, "max_modes")
     known = candidate_modes(system, forcing, basis, sparse, "reduce")
-    fixed, forcing = detach((system, forcing))
+    fixed, forcing = detach((system, forcing.traced(system.size, system.M.dtype)))
     method = fitting_method(system, forcing, accuracy) if method is None else method
     require_method(method)
     finest = 10 * method.accuracy(known.frequencies)

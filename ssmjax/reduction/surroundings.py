@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ssmjax.forces import Force
 from ssmjax.modal import ReducedModel, top_frequency
-from ssmjax.numerics import operator
+from ssmjax.numerics import detach
 from ssmjax.reduction.checkpoints import Checkpoint
-from ssmjax.reduction.forces import ForceModel, force_model, forces_at
-from ssmjax.reduction.whole import Columns, Whole, on_host
+from ssmjax.reduction.forces import ForceModel, force_model, forces_at, on_columns, sampled_model
+from ssmjax.reduction.whole import Columns, Whole
 from ssmjax.response import fourier_grid, has_constant_part
 from ssmjax.system import Forcing
 
@@ -37,7 +38,8 @@ class Surroundings(NamedTuple):
     lost_damping: Float[np.ndarray, "m m"]  # `ModalDamping` is only near right on a Ritz vector.
     force: ForceModel
     load: Float[np.ndarray, "terms k"]
-    modulation: Float[np.ndarray, "terms k k"] | None
+    modulation: ForceModel | None  # Its change from rest, which `waveform` multiplies.
+    waveform: Float[np.ndarray, "terms *n"]
     power: float
     about_mean: bool  # Whether the motion about the mean must be accurate by itself.
     mass_root: Float[np.ndarray, "k k"]
@@ -66,6 +68,11 @@ def _snapshots(whole: Whole, shapes: Columns, checkpoints: list[Checkpoint]) -> 
     return _Snapshots(orbits, motion, forces_at(whole, *shapes @ motion[:2]))
 
 
+def _modulation(whole: Whole, forcing: Forcing) -> Force | None:
+    found = forcing.modulation_on(whole.system.size, whole.basis.shapes.dtype)
+    return None if found is None else detach(found.change)
+
+
 def _residuals(
     whole: Whole, model: ReducedModel, forcing: Forcing, load: Columns, taken: _Snapshots
 ) -> Columns:
@@ -75,10 +82,10 @@ def _residuals(
     if model.subspace.has_ritz:  # A mode's own inertia and stiffness load no other.
         forces += whole.mass @ shapes @ a + whole.stiffness @ shapes @ q
     power = float(forcing.power)
-    if forcing.modulation is not None:
+    if (modulation := _modulation(whole, forcing)) is not None:
         series = np.asarray(forcing.waveform.coefficients, float)
         waves = [o.forcing(series, power, _SNAPSHOT_PHASES) for o in taken.orbits]
-        forces -= on_host(operator(forcing.modulation)) @ shapes @ q * np.concatenate(waves)
+        forces -= on_columns(whole, modulation, shapes @ q, shapes @ v) * np.concatenate(waves)
     about_mean = has_constant_part(load.T)
     sizes = [o.strength(power) / o.sizes(about_mean)[1] for o in taken.orbits]
     external = load @ fourier_grid(load.shape[1] // 2, _SNAPSHOT_PHASES)[0].T * np.abs(sizes).max()
@@ -152,10 +159,7 @@ def surroundings(
 
     first = model.size + len(chosen)
     directions = np.hstack([shapes, others * whole.frequencies[chosen], known[:, first:]])
-    modulation = None
-    if forcing.modulation is not None:
-        matrix = directions.T @ (on_host(operator(forcing.modulation)) @ directions)
-        modulation = np.multiply.outer(np.asarray(forcing.waveform.coefficients, float), matrix)
+    pull = _modulation(whole, forcing)
     mass = directions.T @ (whole.mass @ directions)
     damping, lost = directions.T @ whole.friction(directions), np.zeros((model.size,) * 2)
     if has_ritz and system.C.needs_modes:
@@ -172,7 +176,8 @@ def surroundings(
         lost_damping=lost,
         force=force_model(whole, directions, model.size),
         load=load.T @ directions,
-        modulation=modulation,
+        modulation=None if pull is None else sampled_model(whole, pull, directions, model.size),
+        waveform=np.asarray(forcing.waveform.coefficients, float),
         power=float(forcing.power),
         about_mean=has_constant_part(load.T),
         mass_root=scale[:, None] * vectors * np.sqrt(np.abs(values)),

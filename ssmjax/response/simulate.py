@@ -190,7 +190,7 @@ def simulate(
         if forcing.swept:
             raise InputError(f"The forcing's {forcing.swept} is a range. Pass one number.")
     rate, lowest = _rate(model, forcing, times), to_host(model.frequencies).min()
-    source = Forcing(0.0, rate, np.zeros(size)) if forcing is None else forcing
+    source = Forcing(0.0, rate, np.zeros(size)) if forcing is None else forcing.traced(size, dtype)
     pace = select(rate > lowest, rate, lowest)
     ratio = on_device(_STATIC_RATIO * pace / rate, dtype)
     motion = loaded(_Transient, model, source, rate, 1, source=cast(source, dtype), ratio=ratio)

@@ -1,10 +1,12 @@
 """The first stage of Algorithm 1: the modes that carry the linear response."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
+from ssmjax.forces import Force
 from ssmjax.modal import MAX_LOWEST_MODES, ModalBasis, lowest_modes, with_responses
+from ssmjax.numerics import brief_kernel, detach, on_device
 from ssmjax.response import has_constant_part
 from ssmjax.system import Forcing, System, require_forcing
 
@@ -69,11 +71,15 @@ def _covering(
     return tuple(np.flatnonzero(chosen).tolist())
 
 
-def _pumped(basis: ModalBasis, forcing: Forcing) -> list[int]:
+@brief_kernel
+def _slopes(modulation: Force, rest: Float[Array, " m"]) -> Float[Array, " m"]:
+    return modulation.linearized(rest)[1].diagonal()
+
+
+def _pumped(basis: ModalBasis, forcing: Forcing, modulation: Force) -> list[int]:
     """The modes that a modulation may excite from rest, nearest to twice their frequency first."""
     natural = np.asarray(basis.frequencies)
-    own = np.abs(np.diagonal(np.asarray(forcing.project(basis.shapes, None).modulation)))
-    own = own[: basis.exact]
+    own = np.abs(_slopes(modulation, on_device(0 * natural)))[: basis.exact]
     tuned, ends = 2 * natural[: basis.exact], np.ravel(np.asarray(forcing.frequency, float))
     detuning = np.abs(tuned / np.clip(tuned, ends.min(), ends.max()) - 1)
     detuning[own < 1e-9 * own.max()] = np.inf
@@ -87,10 +93,9 @@ def modes_in(system: System, basis: ModalBasis, forcing: Forcing, limit: int) ->
         forcing.series(system) @ np.asarray(basis.shapes),
         np.asarray(basis.groups),
     )
-    if not series.any() and forcing.modulation is not None:
-        return tuple(
-            np.flatnonzero(np.isin(groups, groups[_pumped(basis, forcing)[:limit]])).tolist()
-        )
+    if not series.any() and (pump := forcing.project(basis.shapes, system.load).modulation):
+        pumped = _pumped(basis, forcing, detach(pump))[:limit]
+        return tuple(np.flatnonzero(np.isin(groups, groups[pumped])).tolist())
     if not np.abs(series).max() > 0:
         raise InputError(
             "The forcing is zero, so it singles out no mode. Give it a shape that is not zero, "

@@ -1,11 +1,13 @@
 """The periodic kind of load, which is held as a Fourier series."""
 
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from ssmjax.errors import InputError, warn
@@ -13,14 +15,13 @@ from ssmjax.numerics import (
     AnyArray,
     Matrix,
     MatrixLike,
-    Operator,
     Real,
     RealLike,
     ScalarLike,
     as_matrix,
-    brief_kernel,
     cast,
     concrete,
+    detach,
     epsilon,
     full_precision,
     is_traced,
@@ -35,6 +36,7 @@ from ssmjax.numerics import (
     to_host,
 )
 from ssmjax.system.load import Load, ModalLoad
+from ssmjax.system.modulation import Function, LinearModulation, Modulation, TracedModulation
 from ssmjax.system.system import System
 
 MAX_HARMONICS = 256
@@ -152,13 +154,20 @@ def _largest(value: Float[Array, ""] | Range) -> Real:
     return select(abs(ends[0]) < abs(ends[-1]), ends[-1], ends[0])
 
 
-@brief_kernel
-def _between(matrix: Operator, vectors: Float[Array, "n m"]) -> Float[Array, "m m"]:
-    return vectors.T @ (matrix @ vectors)
+def _as_modulation(
+    modulation: MatrixLike | Function | None, shape: Float[Array, " n"] | None
+) -> Matrix | Function | None:
+    if not callable(modulation):
+        return None if modulation is None else as_matrix(modulation, "The modulation")
+    if shape is not None and not isinstance(modulation, TracedModulation):
+        return TracedModulation(modulation, len(shape), shape.dtype)
+    # It waits for a system to give its size. Meanwhile `jit` can take it only as a tree.
+    is_leaf = jax.tree_util.all_leaves([modulation])
+    return jax.tree_util.Partial(modulation) if is_leaf else modulation
 
 
 class Forcing(Load):
-    """`amplitude * frequency**power * waveform(frequency * t) * (shape + modulation @ q)`.
+    """`amplitude * frequency**power * waveform(frequency * t) * (shape + modulation(q))`.
 
     Args:
         amplitude: One number, or a range `(start, end)`.
@@ -168,8 +177,10 @@ class Forcing(Load):
         waveform: A JAX function of period 2 pi that returns a number or a vector. It is kept as
             its Fourier series, up to harmonic 256.
         power: 2 for an unbalance, or for a base that moves by a set displacement.
-        modulation: A matrix, for parametric forcing. It comes on top of the load, so pass a
-            `shape` of zeros to have it alone.
+        modulation: A smooth JAX function of `q` that returns a vector, such as an electrode's
+            pull. Or a matrix that multiplies `q`, for parametric forcing. It comes on top of the
+            load, so pass a `shape` of zeros to have it alone. A function is traced at once if there
+            is a `shape` to give its size, and otherwise whenever the forcing is used.
 
     >>> Forcing(80.0, (115.0, 270.0)).swept
     'frequency'
@@ -180,7 +191,7 @@ class Forcing(Load):
     shape: Float[Array, " n"] | None
     waveform: Waveform
     power: Float[Array, ""]
-    modulation: Matrix | None
+    modulation: Matrix | Function | None
 
     def __init__(
         self,
@@ -189,7 +200,7 @@ class Forcing(Load):
         shape: MatrixLike | None = None,
         waveform: Callable[[Array], ArrayLike] = jnp.cos,
         power: ScalarLike = 0,
-        modulation: MatrixLike | None = None,
+        modulation: MatrixLike | Function | None = None,
     ):
         self.amplitude = _number_or_range(amplitude, "The amplitude")
         self.frequency = _number_or_range(frequency, "The frequency")
@@ -203,7 +214,7 @@ class Forcing(Load):
         self.shape = None if shape is None else real_vector(shape, "The forcing's shape")
         self.waveform = _as_waveform(waveform)
         self.power = real_scalar(power, "The power")
-        self.modulation = None if modulation is None else as_matrix(modulation, "The modulation")
+        self.modulation = _as_modulation(modulation, self.shape)
         if modulation is not None and self.waveform.coefficients.ndim > 1:
             raise InputError(
                 "A modulation needs a waveform that returns one number, and this one returns a "
@@ -233,6 +244,32 @@ class Forcing(Load):
     def functions(self, time: Float[Array, ""]) -> Float[Array, " terms"]:
         return fourier_terms(time * self.highest_frequency, self.waveform.harmonics)
 
+    def traced(self, size: int, dtype: DTypeLike) -> Self:
+        if not callable(self.modulation) or isinstance(self.modulation, TracedModulation):
+            return self
+        traced = TracedModulation(self.modulation, size, dtype)
+        return eqx.tree_at(lambda forcing: forcing.modulation, self, traced)
+
+    def modulation_on(self, size: int, dtype: DTypeLike) -> Modulation | None:
+        """The modulation, once it is checked against a system of this size."""
+        given = self.traced(size, dtype).modulation
+        if given is None:
+            return None
+        if isinstance(given, TracedModulation):
+            found, shape = (
+                Modulation(given.change.at_rest, given.change),
+                given.change.at_rest.shape,
+            )
+        else:
+            linear = LinearModulation(operator(cast(given, dtype)))
+            found, shape = Modulation(np.zeros(size, dtype), linear), np.shape(given)
+        if shape[0] != size:
+            raise InputError(
+                f"The modulation has shape {shape}, but the system has {size} DOFs. Give a row "
+                "for each physical DOF, for a reduced model too."
+            )
+        return found
+
     def _shape(self, size: int, default: Float[Array, " n"] | None) -> Float[AnyArray, " n"]:
         """What multiplies the waveform in a system of this size, once all is checked against it."""
         lengths = self.waveform.coefficients.shape[1:]
@@ -240,11 +277,6 @@ class Forcing(Load):
             raise InputError(
                 f"The waveform returns a vector of length {lengths[0]}, but the system has "
                 f"{size} DOFs. Return one entry for each physical DOF."
-            )
-        if self.modulation is not None and self.modulation.shape[0] != size:
-            raise InputError(
-                f"The modulation has shape {self.modulation.shape}, but the system has "
-                f"{size} DOFs. Give a row for each physical DOF, for a reduced model too."
             )
         if self.shape is None and lengths:
             return np.ones(size)
@@ -264,24 +296,29 @@ class Forcing(Load):
         return shape
 
     def series(self, system: System) -> Float[np.ndarray, "terms n"]:
-        """The Fourier coefficients of the load on the system's own DOFs, for unit strength."""
+        """The Fourier coefficients of the load at rest on the system's DOFs, for unit strength."""
         series = np.asarray(self.waveform.coefficients, float)
         shape = np.asarray(self._shape(system.size, system.load), float)
+        if (modulation := self.modulation_on(system.size, system.M.dtype)) is not None:
+            shape = shape + np.asarray(detach(modulation.at_rest))
         return series.reshape(len(series), -1) * shape
 
     @full_precision
     def project(
         self, vectors: Float[Array, "n m"], default: Float[Array, " n"] | None
     ) -> ModalLoad:
-        own = self.waveform.coefficients, self._shape(len(vectors), default), vectors
-        series, shape, columns = (x.astype(vectors.dtype, copy=False) for x in to_host(own))
+        shape, dtype = self._shape(len(vectors), default), vectors.dtype
+        modulation = self.modulation_on(len(vectors), dtype)
+        if modulation is not None:
+            shape = sum(to_host((modulation.at_rest, shape)))
+        own = self.waveform.coefficients, shape, vectors
+        series, shape, columns = (x.astype(dtype, copy=False) for x in to_host(own))
         if series.ndim == 2:
             return ModalLoad((series * shape[None, :]) @ columns)
         shapes = series[:, None] * (shape @ columns)[None, :]
-        if self.modulation is None:
+        if modulation is None:
             return ModalLoad(shapes)
-        modulation = operator(cast(self.modulation, vectors.dtype))
-        return ModalLoad(shapes, _between(modulation, vectors), waveform=series)
+        return ModalLoad(shapes, modulation.change.project(vectors, 0), waveform=series)
 
 
 def require_forcing(forcing: object, kind: type = Forcing) -> None:

@@ -1,23 +1,26 @@
 """What every load can do. The algorithms use this, and never ask for its kind."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from ssmjax.forces import Force
 from ssmjax.numerics import AnyArray, Real
 
 
 class ModalLoad(NamedTuple):
     """The shapes of a load on some vectors, as in the paper's equation (7).
 
-    A parametric load also exerts `modulation @ x`, times its functions weighted by `waveform`.
+    A parametric load also exerts `modulation(x)`, times its functions weighted by `waveform`. That
+    is zero at rest.
     """
 
     shapes: Float[AnyArray, "functions m"]
-    modulation: Float[AnyArray, "m m"] | None = None
+    modulation: Force | None = None
     waveform: Float[AnyArray, " functions"] | None = None
 
 
@@ -38,6 +41,10 @@ class Load(eqx.Module):
         self, vectors: Float[Array, "n m"], default: Float[Array, " n"] | None
     ) -> ModalLoad:
         """Its shapes on these vectors. `default` is the system's load."""
+
+    def traced(self, size: int, dtype: DTypeLike) -> Self:
+        """The same load on this many DOFs, with every number that it depends on as a leaf."""
+        return self
 
     @property
     def period(self) -> Real | None:

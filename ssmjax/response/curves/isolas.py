@@ -17,6 +17,7 @@ from ssmjax.response.curves import starts
 from ssmjax.response.curves.coverage import Run, Walk, from_inside
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem
+from ssmjax.response.methods.corrector import forces_at
 from ssmjax.response.methods.equations import FREQUENCY, RMS, UNKNOWNS
 from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, resize
 from ssmjax.response.methods.modal_equations import free_equations
@@ -49,7 +50,8 @@ def _balance(curve: OrbitCurve, sign: int, series: Series, frequency: Real) -> t
     lost = np.mean(np.sum(v * (v @ forced.damping.T + curve.forces(q, v)), axis=1))
     power = v @ _waves(forced.load).T
     if forced.modulation is not None and forced.waveform is not None:
-        power += np.outer(np.sum(v * (q @ forced.modulation.T), 1), _waves(forced.waveform))
+        pulls = np.asarray(forces_at(forced.modulation, q, v))
+        power += np.outer(np.sum(v * pulls, 1), _waves(forced.waveform))
     times = np.arange(_SAMPLES)
     fed = power[(times[:, None] + times[None]) % _SAMPLES, times[None]].mean(1)
     fed = sign * fed * frequency**forced.power

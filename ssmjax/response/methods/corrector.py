@@ -82,12 +82,13 @@ def _padded(equations: Equations) -> Equations:
 
     # The new modes are well damped, so they neither resonate nor change any determinant's sign.
     lowest = np.asarray(equations.stiffness).diagonal().min()
+    modulation, own = equations.modulation, np.eye(size, size + extra, dtype=equations.dtype)
     return equations.but(
         stiffness=wider(equations.stiffness, lowest),
         damping=wider(equations.damping, lowest**0.5),
         force=PackedPolynomial.of(*map(wider, tensors)),
         load=on_device(np.pad(equations.load, ((0, 0), (0, extra)))),
-        modulation=None if equations.modulation is None else wider(equations.modulation),
+        modulation=None if modulation is None else modulation.project(on_device(own), 0),
     )
 
 

@@ -33,7 +33,7 @@ Phase = Float[Array, ""]
 
 
 class Motion(eqx.Module):
-    """`x'' + damping x' + stiffness x + force(x, x') = amplitude (load + waveform modulation x)`.
+    """`x'' + damping x' + stiffness x + force(x, x') = amplitude (load + waveform modulation(x))`.
 
     Of `z` it needs only the amplitude and the frequency, at which the phase advances.
 
@@ -50,7 +50,7 @@ class Motion(eqx.Module):
     damping: Float[Array, "m m"]
     force: Force
     load: Float[Array, "terms m"]
-    modulation: Float[Array, "m m"] | None
+    modulation: Force | None
     waveform: Float[Array, " terms"] | None
     blur: Float[Array, ""] | None
     proportional: bool = eqx.field(static=True)
@@ -119,7 +119,7 @@ class Motion(eqx.Module):
         value = value / rate**2
         if self.waveform is not None and self.modulation is not None:
             wave = self.functions(z, phase) @ self.waveform
-            value -= self.gain(z) * wave * (self.modulation @ q)
+            value -= self.gain(z) * wave * self.modulation(q, v)
         return value
 
     def slopes(

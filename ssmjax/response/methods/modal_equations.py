@@ -74,8 +74,9 @@ def _motion(kind: type[T], model: ReducedModel, load: ModalLoad, size: Real, **f
         blur = on_device(width * select(size > 0, detach(size), 1e-4), dtype)
     force = force if force.tensors is None else PackedPolynomial.of(*force.tensors)
     fields = {"damping": model.damping, "proportional": model.proportional, **fields}
-    fields["load"], fields["modulation"], fields["waveform"] = cast(load, dtype)
-    return kind(stiffness=model.stiffness, force=force, blur=blur, rough=_is_rough(model), **fields)
+    fields["load"], fields["waveform"] = cast((load.shapes, load.waveform), dtype)
+    fields["rough"] = _is_rough(model) or not (load.modulation is None or load.modulation.is_smooth)
+    return kind(model.stiffness, force=force, modulation=load.modulation, blur=blur, **fields)
 
 
 def loaded(kind: type[T], model: ReducedModel, load: Load, rate: Real, span: int, **more: Any) -> T:
