@@ -340,15 +340,17 @@ class Branch(Tabulated, eqx.Module):
         blind = joined & (xp.minimum(counts, others) == UNKNOWN) & (xp.maximum(counts, others) == 0)
         trusted = ((status <= Status.STRAYED) | (status == Status.ESCAPED)) & ~blind.any()
         ends, usable = xp.stack([points.z, points.z[after]]), trusted | flow.grows
-        places, found = swept_chords(flow, ends, stable & usable, swept, given)
+        places, found, leapt = swept_chords(flow, ends, stable & usable, swept, given)
         if flow.grows and not trusted:
             reason = UNKNOWN_STABILITY if self.complete else self.message
             warn(f"The sweep may jump where a real one would not. {reason}")
-        if flow.grows and not found.all():
+        if flow.grows and (lost := leapt | ~found).any():
             warn(
-                f"At {np.sum(~found)} of the values, first at {self.swept} {given[~found][0]:.6g}, "
-                "this branch has no stable orbit, so the sweep is NaN there. Use `simulate` to see "
-                f"what happens. {'' if self.complete else self.message}".strip()
+                f"On its way to {self.swept} {given[lost][0]:.6g} the sweep meets a stretch where "
+                f"this branch has no stable orbit. It is NaN at {np.sum(~found)} of its values, and "
+                "a real one may not come back beyond it. Use `simulate` to see what happens."
+                + f" {self.message}"
+                * bool(trusted and not self.complete)
             )
         return self._crossings(curve, places, live, found, failed=~usable)
 

@@ -31,11 +31,13 @@ from ssmjax.response.methods.equations import Motion, Phase, State
 from ssmjax.response.methods.integration import Solver, prepared, require_solver
 from ssmjax.response.methods.method import checked_tolerance
 from ssmjax.response.methods.modal_equations import Model, as_reduced, is_stiff, loaded
+from ssmjax.response.methods.poles import is_near_pole, may_have_pole
 from ssmjax.system import Forcing, Load, require_forcing
 from ssmjax.tables import Tabulated
 
 # A vector this far above the forcing and the lowest mode, if lightly damped, follows statically.
 _STATIC_RATIO = 1000
+_ROUNDINGS = 4  # Of the last phase: a shorter step hardly advances it.
 
 
 class Trajectory(Tabulated, eqx.Module):
@@ -103,7 +105,10 @@ def _integrate(
     size = jnp.maximum(abs(state).max(), abs(linear).max())
     tolerance = max(tolerance, 30 * epsilon(state))
     absolute = detach(tolerance * jnp.where(size > 0, size / 100, 1))
-    control = diffrax.PIDController(tolerance, absolute, dtmax=0.5)
+    # Towards a pole the steps shrink without end, and would use up `max_steps` at one time.
+    shortest = _ROUNDINGS * epsilon(state) * detach(abs(phases).max())
+    dtmin = shortest if may_have_pole(motion) else None
+    control = diffrax.PIDController(tolerance, absolute, dtmin=dtmin, dtmax=0.5, force_dtmin=False)
     # Ending a step at each time spares the stiff modes an interpolation.
     stops = jnp.append(phases, rate * jnp.asarray(motion.source.corners, times.dtype))
     solution = diffrax.diffeqsolve(
@@ -204,9 +209,11 @@ def simulate(
     found = _integrate(motion, z, times, start, shapes, solver, *limits)
     if (converged := concrete(found.converged)) is not None and not converged:
         missed = np.isnan(np.asarray(detach(found.displacement))).any(axis=1).argmax()
+        pulled = ", by pull-in as the modulation's gap closes" * is_near_pole(motion, np.nan)
         warn(
             f"The integration stopped before time {detach(times)[missed]:.6g}, and the rest is "
-            f"NaN. The motion may escape; if it does not, raise `max_steps` from {max_steps}."
+            f"NaN. The motion may escape{pulled}; if it does not, raise `max_steps` from "
+            f"{max_steps}."
         )
     if motion.stiff:
         _warn_if_moved(to_host(start)[0], to_host(found.displacement)[0], model.mass_shapes)

@@ -21,6 +21,15 @@ class _Position(NamedTuple):
     z: Vector  # The orbit at the end of the last run that was left, or NaN.
     value: Real  # From where the next run is sought.
     searching: Flag = np.True_
+    leapt: Flag = np.False_  # Over a stretch with no stable orbit, on the way to this value.
+
+
+class Visits(NamedTuple):
+    """For each value: the sweep's chord, whether it has one, and whether it came over a gap."""
+
+    chord: Int[AnyArray, "*values"]
+    found: Bool[AnyArray, "*values"]
+    leapt: Bool[AnyArray, "*values"]
 
 
 def swept_chords(
@@ -29,8 +38,8 @@ def swept_chords(
     stable: Bool[AnyArray, " chords"],
     swept: int,
     values: Float[AnyArray, " values"],
-) -> tuple[Int[AnyArray, " values"], Bool[AnyArray, " values"]]:
-    """For each value in turn, the chord that the sweep is on, and whether there is one."""
+) -> Visits:
+    """Sweep through the values in turn. `ends` has the two points of each chord."""
     xp, (first, second) = flow.xp, ends[:, :, swept]
     low, high = xp.minimum(first, second), xp.maximum(first, second)
     heading = xp.where(stable, xp.sign(second - first), np.nan)
@@ -60,13 +69,16 @@ def swept_chords(
         distance = xp.linalg.norm((met - z[None])[:, UNKNOWNS:], axis=1)
         best = xp.where(ahead, select(xp.isnan(z[RMS]), met[:, RMS], distance), np.inf).argmin()
         run = select(ahead[best], runs[best], _NO_RUN)
-        return _Position(run, z, sign * here, ahead[best] & ~holding(run, value).any())
+        searching = ahead[best] & ~holding(run, value).any()
+        leapt = old.leapt | (on_run & ahead[best] & (entry[best] > here))
+        return _Position(run, z, sign * here, searching=searching, leapt=leapt)
 
-    def arrive(old: _Position, value: Real) -> tuple[_Position, tuple[AnyArray, AnyArray]]:
-        old = old._replace(searching=~holding(old.run, value).any() & ~xp.isnan(value))
+    def arrive(old: _Position, value: Real) -> tuple[_Position, Visits]:
+        searching = ~holding(old.run, value).any() & ~xp.isnan(value)
+        old = old._replace(searching=searching, leapt=np.False_)
         new = flow.repeat_while(lambda x: x.searching, lambda x: jump(x, value), old)
         chords = holding(new.run, value)
-        return new, (xp.argmax(chords), xp.any(chords))
+        return new, Visits(xp.argmax(chords), xp.any(chords), xp.asarray(new.leapt))
 
     nowhere = np.full(ends.shape[2], np.nan, ends.dtype)
     return flow.scan(arrive, _Position(_NO_RUN, nowhere, nowhere[0]), values)

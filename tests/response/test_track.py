@@ -59,9 +59,11 @@ def test_jumps_go_to_the_nearest_stable_orbit_between_the_values_too(wrap):
 
     def heights(values):
         flow = flow_for(values)
-        places, found = swept_chords(flow, *flow.arrays((ends, stable > 0)), 1, values)
-        return jnp.where(found, jnp.asarray(height)[places], np.nan)
+        places, found, leapt = swept_chords(flow, *flow.arrays((ends, stable > 0)), 1, values)
+        return jnp.where(found, jnp.asarray(height)[places], np.nan), leapt
 
     values = [6.5, 1.5, 0.0, 2.5, 0.5, 4.5, 6.5, 5.5, 8.0, 3.5]
     expected = [np.nan, 1, 5, 4, 5, 6, np.nan, 1, 2, 1]
-    np.testing.assert_array_equal(wrap(heights)(np.array(values)), expected)
+    found, leapt = wrap(heights)(np.array(values))
+    np.testing.assert_array_equal(found, expected)
+    assert np.flatnonzero(leapt).tolist() == [8, 9]

@@ -21,9 +21,11 @@ from ssmjax.modal import ReducedModel
 from ssmjax.numerics import FLOAT64_REMEDY, RealLike, is_eager, is_traced
 from ssmjax.response import Branch, Orbit
 from ssmjax.selection import Selection
-from ssmjax.system import System
+from ssmjax.system import Forcing, System
 
 FORMAT_VERSION = 2
+# An older release would drop a function's modulation in silence, so that branch has its own kind.
+_BRANCHES = "branch", "modulated_branch"
 Result = Curvature | NormalForm | Selection | ReducedModel | Orbit | Branch
 
 
@@ -73,6 +75,7 @@ def save(
             if ending in _EXPORTS:
                 return _EXPORTS[ending](file, value, output)
             arrays = pack_branch(value)
+            name = _BRANCHES["modulation_sample/value" in arrays]
         elif name not in KINDS:
             raise InputError(
                 f"A {type(value).__name__} cannot be saved. Pass a selection, a curvature, a "
@@ -107,20 +110,24 @@ def _record(path: Path) -> Record:
     return record
 
 
-def load(path: PathLike, *, model: System | ReducedModel | None = None) -> Any:
+def load(
+    path: PathLike, *, model: System | ReducedModel | None = None, forcing: Forcing | None = None
+) -> Any:
     """The result that `save` wrote. Nothing in the file is run as code.
 
     Args:
         model: For a branch whose force was a Python function, the system or reduced model that it
             came from. Without it such a branch has its arrays and bifurcations, but no orbits.
+        forcing: Likewise, for a branch whose modulation was a function.
     """
     path = as_path(path)
     with reading(path):
         record = _record(path)
         name = record.get("kind", "text")
-        if name not in (*KINDS, "branch"):
+        if name not in (*KINDS, *_BRANCHES):
             raise InputError(f"it holds a {name[:40]!r}, from a newer release. Upgrade ssmjax.")
-        value = unpack_branch(record, model) if name == "branch" else KINDS[name].unpack(record)
+        is_branch = name in _BRANCHES
+        value = unpack_branch(record, model, forcing) if is_branch else KINDS[name].unpack(record)
     if record.has_float64 and jax.dtypes.canonicalize_dtype(float) != np.float64:
         warn(f"{path} holds float64 numbers, which are rounded to float32. {FLOAT64_REMEDY}")
     return value

@@ -35,7 +35,7 @@ from ssmjax.response import (
     event_names,
     has_constant_part,
 )
-from ssmjax.system import System
+from ssmjax.system import Forcing, LinearModulation, System, require_forcing
 
 POINTS = {
     "z": "real points z",
@@ -74,7 +74,6 @@ EQUATIONS = {
     "cycles": "int",
     "free": "flag",
     "power": "real?",
-    "modulation": "real m m?",
     "waveform": "real terms?",
     "blur": "real?",
     "stiff": "flag?",
@@ -88,6 +87,7 @@ HARMONIC_BALANCE = {
     "traced_harmonics": "int",
     "max_steps": "int",
 }
+MATRIX = {"modulation": "real m m?"}
 # In place of a force that cannot be stored, one value of it, to know it again by.
 SAMPLE = {"state": "real 2 m", "value": "real m", "uses_velocity": "flag"}
 
@@ -133,6 +133,19 @@ class AbsentForce(Force):
         return self.has_velocity
 
 
+class AbsentModulation(AbsentForce):
+    """Likewise for a modulation, when the branch was loaded without its forcing."""
+
+    is_traceable = False
+
+    def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
+        raise InputError(
+            "This branch was saved without its modulation, which was a Python function. Its arrays "
+            "and bifurcations are all here, but an orbit needs the function: use "
+            "`io.load(path, forcing=...)` with the same forcing."
+        )
+
+
 def _words(codes: Array, names: Mapping[str, Whole]) -> list[str]:
     words = {int(code): word for word, code in names.items()}
     return [words[code] for code in np.ravel(codes).tolist()]
@@ -164,6 +177,11 @@ def _sample(force: Force, size: int, z: np.ndarray) -> dict[str, Array | bool]:
     return {"state": state, "value": _value(force, state), "uses_velocity": force.uses_velocity}
 
 
+def _agrees(force: Force, state: Float[Array, "2 m"], value: Float[Array, " m"]) -> bool:
+    tolerance = epsilon(value) ** 0.4 * np.abs(np.nan_to_num(value)).max()
+    return np.allclose(_value(force, state), value, rtol=0, atol=tolerance, equal_nan=True)
+
+
 def _pack_force(equations: Equations, z: np.ndarray) -> Arrays:
     force, size = equations.force, equations.size
     tensors = force.tensors
@@ -187,15 +205,40 @@ def _unpack_force(
         force = ProjectedForce(model.force, shapes)
     elif isinstance(model, ReducedModel) and model.shapes.shape == shapes.shape:
         force = model.force
-    if force is not None:
-        found, tolerance = np.asarray(_value(force, state)), epsilon(value) ** 0.4
-        scale = np.abs(np.nan_to_num(value)).max()
-        if np.allclose(found, value, rtol=0, atol=tolerance * scale, equal_nan=True):
-            return force
+    if force is not None and _agrees(force, state, value):
+        return force
     raise InputError(
         "`model=` does not have the force that this branch was computed with. Pass the same "
         "system, or the same reduced model."
     )
+
+
+def _pack_modulation(equations: Equations, z: np.ndarray) -> Arrays:
+    modulation = equations.modulation
+    if isinstance(modulation, LinearModulation):
+        return pack({"modulation": modulation.matrix}, MATRIX, "equations/")
+    if modulation is None:
+        return {}
+    return pack(_sample(modulation, equations.size, z), SAMPLE, "modulation_sample/")
+
+
+def _unpack_modulation(
+    record: Record, shapes: Float[Array, "n m"], forcing: Forcing | None
+) -> Force | None:
+    if not record.within("modulation_sample").variables:
+        (matrix,) = record.unpack(MATRIX, "equations/").values()
+        return None if matrix is None else LinearModulation(matrix)
+    state, value, _ = record.unpack(SAMPLE, "modulation_sample/").values()
+    if forcing is None:
+        return AbsentModulation(state, value, has_velocity=False)
+    require_forcing(forcing)
+    found = forcing.modulation_on(len(shapes), shapes.dtype)
+    if found is None or not _agrees(modulation := found.change.project(shapes, 0), state, value):
+        raise InputError(
+            "`forcing=` does not have the modulation that this branch was computed with. Pass the "
+            "same forcing."
+        )
+    return modulation
 
 
 def _pack_method(method: Method) -> Arrays:
@@ -244,15 +287,19 @@ def pack_branch(branch: Branch) -> Arrays:
         | pack(problem.equations, EQUATIONS, "equations/")
         | _pack_method(problem.method)
         | _pack_force(problem.equations, points["z"])
+        | _pack_modulation(problem.equations, points["z"])
     )
 
 
-def unpack_branch(record: Record, model: System | ReducedModel | None = None) -> Branch:
+def unpack_branch(
+    record: Record, model: System | ReducedModel | None = None, forcing: Forcing | None = None
+) -> Branch:
     columns, course = record.unpack(_STORED_POINTS, "points/").values(), record.unpack(COURSE)
     problem, equations = record.unpack(PROBLEM), record.unpack(EQUATIONS, "equations/")
     if not (0 <= problem["swept"] < UNKNOWNS and 0 <= problem["held"] < record.lengths["z"]):
         raise damaged("its swept or held coordinate is out of range")
     force = _unpack_force(record, problem["shapes"], model)
+    equations["modulation"] = _unpack_modulation(record, problem["shapes"], forcing)
     # What version 1 lacks. It never followed a curve outside its range.
     dtype = equations["stiffness"].dtype
     absent = {

@@ -5,18 +5,32 @@ from jaxtyping import Float
 
 from ssmjax.continuation import Status
 from ssmjax.numerics import FLOAT64_REMEDY, AnyArray, Whole
-from ssmjax.response.methods.equations import COORDINATES, Equations
+from ssmjax.response.methods.equations import COORDINATES, RMS, Equations
 from ssmjax.response.methods.method import Method
+from ssmjax.response.methods.poles import is_near_pole
 
 _STICKING = (
     " If a friction force sticks, use `Shooting()`, or smooth it: write `tanh(v / small)` for "
     "`sign(v)`, with `small` about a hundredth of the largest velocity."
+)
+_PULL_IN = (
+    "The curve ends at pull-in: the modulation grows without bound as its gap closes, and "
+    "overcomes the stiffness. That happens where the stable orbits end, and the unstable ones were "
+    "followed on to {}. Lower the amplitude, or narrow the range."
+)
+_PULLED_IN = (
+    "No orbit was reached at an end of the range, which may lie beyond pull-in: the modulation "
+    "grows without bound as its gap closes. Lower the amplitude, or sweep it from zero to find "
+    "where the stable orbits end."
 )
 
 
 def explain(status: Whole, equations: Equations, method: Method, swept: int, z: AnyArray) -> str:
     """Why a continuation ended, where `z` is the last point that it reached."""
     where = f"{COORDINATES[swept]} {float(np.asarray(z)[swept]):.6g}"
+    lost = status in (Status.NO_START, Status.STALLED, Status.ESCAPED, Status.UNRESOLVED)
+    if lost and is_near_pole(equations, np.asarray(z)[RMS] or np.nan):
+        return _PULLED_IN if status == Status.NO_START else _PULL_IN.format(where)
     hints = _STICKING * (equations.rough and equations.force.uses_velocity)
     hints += f" {FLOAT64_REMEDY}" * (z.dtype == np.float32)
     return {

@@ -16,6 +16,7 @@ from ssmjax.response.methods.floquet import stability
 from ssmjax.response.methods.fourier import Series
 from ssmjax.response.methods.method import Method
 from ssmjax.response.methods.packed import PackedPolynomial
+from ssmjax.response.methods.poles import lies_beyond_pole, may_have_pole
 
 
 class Trial(NamedTuple):
@@ -43,6 +44,10 @@ def correct(structure: PyTreeDef, leaves: list[Array], packed: Float[Array, " re
     held, steps, wanted, effort, modes = packed[-5:].astype(jnp.int32)
     request = Request(guess, normal, effort, held=held, steps=steps, stability=wanted > 0)
     found = method.correct(equations, request)
+    if equations.modulation is not None and may_have_pole(equations):
+        # The equations have orbits on the far side of an electrode too, and a step may leap there.
+        beyond = lies_beyond_pole(equations.modulation, method.state(equations, found.z)[0])
+        found = found._replace(converged=found.converged & ~beyond)
     family = _family(equations, method, found.z, found.tangent) if equations.free else None
     counts = request.stability & found.converged
     both = after(jnp.nan_to_num(found.error), jnp.where(counts, found.monodromies, np.nan))
