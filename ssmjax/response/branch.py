@@ -345,12 +345,11 @@ class Branch(Tabulated, eqx.Module):
             reason = UNKNOWN_STABILITY if self.complete else self.message
             warn(f"The sweep may jump where a real one would not. {reason}")
         if flow.grows and (lost := leapt | ~found).any():
+            ending = f" {self.message}" if trusted and not self.complete else ""
             warn(
                 f"On its way to {self.swept} {given[lost][0]:.6g} the sweep meets a stretch where "
-                f"this branch has no stable orbit. It is NaN at {np.sum(~found)} of its values, and "
-                "a real one may not come back beyond it. Use `simulate` to see what happens."
-                + f" {self.message}"
-                * bool(trusted and not self.complete)
+                f"this branch has no stable orbit. It is NaN at {np.sum(~found)} of its values, "
+                f"and a real one may not come back beyond it. Use `simulate` there.{ending}"
             )
         return self._crossings(curve, places, live, found, failed=~usable)
 
