@@ -261,6 +261,7 @@ class Forcing(Load):
                 given.change.at_rest.shape,
             )
         else:
+            assert not callable(given)
             linear = LinearModulation(operator(cast(given, dtype)))
             found, shape = Modulation(np.zeros(size, dtype), linear), np.shape(given)
         if shape[0] != size:
@@ -310,7 +311,8 @@ class Forcing(Load):
         shape, dtype = self._shape(len(vectors), default), vectors.dtype
         modulation = self.modulation_on(len(vectors), dtype)
         if modulation is not None:
-            shape = sum(to_host((modulation.at_rest, shape)))
+            at_rest, shape = to_host((modulation.at_rest, shape))
+            shape = at_rest + shape
         own = self.waveform.coefficients, shape, vectors
         series, shape, columns = (x.astype(dtype, copy=False) for x in to_host(own))
         if series.ndim == 2:

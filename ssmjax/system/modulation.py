@@ -25,7 +25,7 @@ class Modulation(NamedTuple):
 
 
 @brief_kernel
-def _between(matrix: Operator, vectors: Float[Array, "n m"]) -> Float[Array, "m m"]:
+def _between(matrix: Operator | Array, vectors: Float[Array, "n m"]) -> Float[Array, "m m"]:
     return vectors.T @ (matrix @ vectors)
 
 
@@ -33,7 +33,7 @@ class LinearModulation(Force):
     """`matrix @ q`."""
 
     matrix: Operator | Float[Array, "n n"]
-    is_cubic = True
+    is_cubic = True  # And so it has no pole.
 
     def __call__(self, q: Vector, v: Vector) -> Vector:
         return self.matrix @ q
