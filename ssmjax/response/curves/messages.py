@@ -29,9 +29,11 @@ def explain(status: Whole, equations: Equations, method: Method, swept: int, z: 
     """Why a continuation ended, where `z` is the last point that it reached."""
     where = f"{COORDINATES[swept]} {float(np.asarray(z)[swept]):.6g}"
     lost = status in (Status.NO_START, Status.STALLED, Status.ESCAPED, Status.UNRESOLVED)
-    if lost and is_near_pole(equations, np.asarray(z)[RMS] or np.nan):
+    pulled = lost and is_near_pole(equations, np.asarray(z)[RMS] or np.nan)
+    if pulled and status != Status.UNRESOLVED:
         return _PULLED_IN if status == Status.NO_START else _PULL_IN.format(where)
     hints = _STICKING * (equations.rough and equations.force.uses_velocity)
+    hints += " It may be close to pull-in, where the modulation's gap closes." * pulled
     hints += f" {FLOAT64_REMEDY}" * (z.dtype == np.float32)
     return {
         Status.SKIPPED: "The branch covers the whole range.",
