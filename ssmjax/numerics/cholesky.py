@@ -61,8 +61,11 @@ def _superlu(matrix: csr_array) -> Solve | None:
 
 
 def _pardiso(matrix: csr_array) -> Solve | None:
+    from pypardiso import ps
     from pypardiso.pardiso_wrapper import PyPardisoError, PyPardisoSolver
 
+    # Each new solver would search the disk for MKL, which takes longer than most factorisations.
+    os.environ.setdefault("PYPARDISO_MKL_RT", ps.libmkl._name)
     if not matrix.diagonal().min() > 0:  # PARDISO needs every diagonal entry to be stored.
         return None
     upper = scipy.sparse.triu(matrix, format="csr")
