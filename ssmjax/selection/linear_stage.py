@@ -118,8 +118,8 @@ def driven_most(
         series[0] = 0
         if series.any():
             return among[_amplitudes(series, basis, forcing).max(axis=0)[list(among)].argmax()]
-        if forcing.modulation is not None:
-            among = tuple(mode for mode in _pumped(basis, forcing) if mode in among) or among
+        if pump := forcing.project(basis.shapes, system.load).modulation:
+            among = tuple(k for k in _pumped(basis, forcing, detach(pump)) if k in among) or among
     return among[np.asarray(basis.frequencies)[list(among)].argmin()]
 
 

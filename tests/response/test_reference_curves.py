@@ -107,6 +107,7 @@ def test_fifteen_harmonics_invent_an_orbit_and_say_so(straight_beam):
         (lambda: sj.models.panel(1.3, 1.0, 0.01, 0.01, (3, 3), damping_modulus=2e7), 2e3),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The hardening of mode")  # Any three modes will do here.
 def test_the_methods_agree_on_every_built_in_model(build, amplitude):
     system = build()
     first = float(sj.modal_basis(system).frequencies[0])

@@ -76,6 +76,9 @@ def test_the_master_that_is_driven_most_is_checked_with_its_velocities():
     model = sj.project(system, found)
     kept = hardening(sj.System(np.eye(2), model.stiffness, model.damping, model.force), 1)
     assert found.hardening_error == approx(abs(kept / hardening(system, 1) - 1))
+    pump = sj.Forcing(0.1, 3.0, np.zeros(3), modulation=EYE)
+    pumped = sj.select_modes(system, pump, initial=[0, 1], max_modes=2)
+    assert pumped.hardening_message == found.hardening_message
 
 
 @pytest.mark.slow
