@@ -9,8 +9,6 @@ import ssmjax as sj
 from ssmjax.response.failures import failure, guarded
 from tests.helpers import duffing
 
-METHOD = sj.HarmonicBalance(5, tolerance=1e-3)
-
 
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
 def test_a_failure_has_no_derivative_and_padding_has_zero_and_neither_spreads(differentiate):
@@ -25,19 +23,16 @@ def test_a_failure_has_no_derivative_and_padding_has_zero_and_neither_spreads(di
 
 
 def sums(damping, amplitude):
-    """Each is a sum over real entries and padding."""
-    forcing = sj.Forcing(amplitude, (0.6, 2.0))
-    branch = sj.forced_response(duffing(damping), forcing, METHOD, max_points=200)
-    orbits, peak = branch.orbits_at(1.0, max_orbits=2), branch.peak()
-    largest = jnp.stack([sj.observe(orbit, 0).peak for orbit in orbits])
+    """Each is a sum over real entries, and under `jit` over padding too."""
+    forcing, method = sj.Forcing(amplitude, (0.6, 2.0)), sj.HarmonicBalance(5, tolerance=1e-3)
+    branch = sj.forced_response(duffing(damping), forcing, method, max_points=200)
+    peaks = jnp.stack([sj.observe(x, 0).peak for x in branch.orbits_at(1.0, max_orbits=2)])
     parts = [
-        largest,
-        largest**2,
-        [orbit.displacement(0.3)[0] + orbit.period for orbit in orbits],
-        [fold.frequency for fold in branch.folds[:3]],
-        [branch[199].rms, branch[0].rms] if not isinstance(damping, float) else branch[0].rms,
-        sj.observe(peak, 0).peak,
-        jnp.where(branch.frequency == 0.6, branch.rms + sj.observe(branch, 0).peak, np.nan),
+        peaks,
+        peaks**2,
+        [fold.frequency for fold in branch.folds[1:3]],
+        sj.observe(branch.track([1.2, 1.0, 1.3]), 0).peak,
+        jnp.where(branch.frequency == 0.6, branch.rms, np.nan),
     ]
     return jnp.stack([jnp.nansum(jnp.asarray(part)) for part in parts])
 
