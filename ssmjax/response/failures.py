@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ssmjax.numerics import Flag, Real, concrete, is_traced, nan_unless
+from ssmjax.numerics import Flag, Real, concrete, detach, is_traced, nan_unless
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ T = TypeVar("T")
 @jax.custom_jvp
 def without_derivative(value: Array, smooth: Flag) -> Array:
     """The value. Unless it is `smooth`, the derivative of whatever uses it is NaN."""
-    return value
+    return jnp.where(smooth, value, value)  # Under `vmap` it must be batched as its rule is.
 
 
 @without_derivative.defjvp
@@ -35,17 +35,7 @@ def _without_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Arr
         solve=lambda _, x: nan_unless(smooth, x),
         transpose_solve=lambda _, x: nan_unless(smooth | (x == 0), x),
     )
-    return value, change
-
-
-@jax.custom_jvp
-def _cut_unless(valid: Flag, value: Array) -> Array:
-    return value
-
-
-@_cut_unless.defjvp
-def _cut_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return primals[1], jnp.where(primals[0], tangents[1], 0)
+    return without_derivative(value, smooth), change
 
 
 def _is_live(leaf: object) -> bool:
@@ -75,6 +65,6 @@ def guarded(
         return function(*arguments)
     if not is_traced((valid, arguments)):
         return jax.tree.map(lambda x: nan_unless(valid, x), function(*arguments))
-    cut = jax.tree.map(lambda x: _cut_unless(valid, x) if _is_live(x) else x, arguments)
+    cut = jax.tree.map(lambda x: jnp.where(valid, x, detach(x)) if _is_live(x) else x, arguments)
     nan = blank()
     return jax.tree.map(lambda x: jnp.where(valid, x, jnp.asarray(nan, x.dtype)), function(*cut))
