@@ -138,7 +138,10 @@ class Traced(Flow):
         return jax.lax.map(function, items)
 
     def positions(self, mask: AnyArray, capacity: int) -> tuple[AnyArray, AnyArray]:
-        return jnp.flatnonzero(mask, size=capacity), jnp.arange(capacity) < mask.sum()
+        # `flatnonzero` would compile a dozen kernels.
+        here = jnp.where(mask, jnp.arange(len(mask)), len(mask))
+        found = jnp.sort(jnp.pad(here, (0, capacity), constant_values=len(mask)))[:capacity]
+        return found % len(mask), found < len(mask)
 
     def new_list(self, blank: T, capacity: int) -> T:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity, *np.shape(x))), blank)
