@@ -42,7 +42,7 @@ from ssmjax.numerics.inputs import (
     require_positive,
     whole_number,
 )
-from ssmjax.numerics.kernels import brief_kernel, full_precision, kernel, small_kernel
+from ssmjax.numerics.kernels import brief_kernel, full_precision, host_kernel, kernel, small_kernel
 from ssmjax.numerics.krylov import CONVERGED, Krylov, Ritz
 from ssmjax.numerics.lowest import SPARE_MODES, sparse_diagonalisation, sparse_eigenpairs
 from ssmjax.numerics.matrices import (

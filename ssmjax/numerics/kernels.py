@@ -9,7 +9,7 @@ import jax
 from jaxtyping import PyTree
 
 from ssmjax.numerics.eager_derivatives import differentiated
-from ssmjax.numerics.tracing import detach, is_eager, is_traced
+from ssmjax.numerics.tracing import detach, is_eager, is_traced, to_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -104,3 +104,14 @@ class brief_kernel(small_kernel[P, T]):
     def _options(self, arguments: PyTree) -> Options:
         numbers = sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
         return _UNOPTIMISED if numbers <= _FEW_NUMBERS else _QUICK
+
+
+def host_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """A function of few operations, which runs in NumPy unless a transformation follows it."""
+    traced = brief_kernel(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (traced if is_traced((args, kwargs)) else function)(*to_host(args), **kwargs)
+
+    return call

@@ -31,7 +31,10 @@ def is_traced(tree: PyTree) -> bool:
 
 def on_device(value: PyTree, dtype: DTypeLike | None = None) -> Array:
     """`jnp.asarray`, which would compile a program for each new shape of a known value."""
-    if is_traced(value) or (isinstance(value, jax.Array) and dtype in (None, value.dtype)):
+    alike = isinstance(value, jax.Array) and (dtype is None or dtype == value.dtype)
+    if alike and not value.weak_type:
+        return value
+    if alike or is_traced(value):
         return jnp.asarray(value, dtype)
     known = np.asarray(value, dtype)
     with jax.ensure_compile_time_eval():

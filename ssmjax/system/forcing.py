@@ -24,6 +24,7 @@ from ssmjax.numerics import (
     detach,
     epsilon,
     full_precision,
+    host_kernel,
     is_traced,
     on_device,
     operator,
@@ -313,14 +314,18 @@ class Forcing(Load):
         if modulation is not None:
             at_rest, shape = to_host((modulation.at_rest, shape))
             shape = at_rest + shape
-        own = self.waveform.coefficients, shape, vectors
-        series, shape, columns = (x.astype(dtype, copy=False) for x in to_host(own))
-        if series.ndim == 2:
-            return ModalLoad((series * shape[None, :]) @ columns)
-        shapes = series[:, None] * (shape @ columns)[None, :]
-        if modulation is None:
+        series, shape = (to_host(x).astype(dtype) for x in (self.waveform.coefficients, shape))
+        shapes = _modal_series(series, shape, vectors)
+        if modulation is None or series.ndim == 2:
             return ModalLoad(shapes)
         return ModalLoad(shapes, modulation.change.project(vectors, 0), waveform=series)
+
+
+@host_kernel
+def _modal_series(series: AnyArray, shape: AnyArray, vectors: AnyArray) -> AnyArray:
+    if series.ndim == 2:
+        return (series * shape[None, :]) @ vectors
+    return series[:, None] * (shape @ vectors)[None, :]
 
 
 def require_forcing(forcing: object, kind: type = Forcing) -> None:

@@ -118,3 +118,17 @@ def test_derivatives_that_are_not_provided_are_not_zero():
     assert np.isnan(jax.grad(lambda c: jnp.abs(orbit(c).multipliers[0]))(0.1))
     with pytest.raises(sj.InputError, match="first derivatives only"):
         jax.hessian(lambda c: orbit(c).rms)(0.1)
+
+
+@pytest.mark.slow
+def test_a_gradient_on_both_sides_of_the_longest_short_loop():
+    """Up to 128 steps a derivative has a program of its own, which must take all of them."""
+
+    def rms(amplitude, steps):
+        linear = sj.System([[1.0]], [[1.0]], [[0.1]], load=[1.0])
+        return sj.periodic_orbit(linear, sj.Forcing(amplitude, 1.2), method=sj.Shooting(steps)).rms
+
+    for steps in (128, 129):
+        assert jax.grad(rms)(0.3, steps) == pytest.approx(
+            0.5**0.5 / abs(1 - 1.44 + 0.12j), rel=1e-6
+        )

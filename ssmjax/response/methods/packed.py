@@ -10,16 +10,16 @@ from jaxtyping import Array, Float
 from ssmjax.forces import Force, Tensors
 from ssmjax.numerics import (
     AnyArray,
-    brief_kernel,
     concatenate,
     full_precision,
-    is_traced,
+    host_kernel,
     on_device,
     small_product,
     to_host,
 )
 
 
+@host_kernel
 def _matrix(quadratic: AnyArray, cubic: AnyArray) -> Float[AnyArray, "rows columns"]:
     size = len(cubic)
     first, second = np.triu_indices(size)
@@ -27,9 +27,6 @@ def _matrix(quadratic: AnyArray, cubic: AnyArray) -> Float[AnyArray, "rows colum
     by_pairs = [cubic[:, :, first, second].reshape(size**2, -1), quadratic[:, first, second]]
     by_q = [2 * quadratic.reshape(-1, size), np.zeros((size, size), cubic.dtype)]
     return concatenate([concatenate(by_q), concatenate(by_pairs) * twice], axis=1)
-
-
-_traced_matrix = brief_kernel(_matrix)
 
 
 class PackedPolynomial(Force):
@@ -40,8 +37,7 @@ class PackedPolynomial(Force):
     @staticmethod
     def of(quadratic: AnyArray, cubic: AnyArray) -> "PackedPolynomial":
         """From tensors that are symmetric in all but their first axis."""
-        pack = _traced_matrix if is_traced((quadratic, cubic)) else _matrix
-        return PackedPolynomial(on_device(pack(*to_host((quadratic, cubic)))))
+        return PackedPolynomial(on_device(_matrix(quadratic, cubic)))
 
     @property
     def has_cheap_jacobian(self) -> bool:
