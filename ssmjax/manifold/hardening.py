@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ssmjax.errors import AccuracyWarning
 from ssmjax.forces import Force, directional_derivative
-from ssmjax.manifold.coupling import quadratic_forces
+from ssmjax.manifold.coupling import Quadratic, quadratic_forces
 from ssmjax.manifold.forces import has_terms
 from ssmjax.manifold.normal_form import normal_form
 from ssmjax.manifold.proportional import is_proportional
@@ -39,39 +39,40 @@ class Hardening(NamedTuple):
     cubic: float
 
 
+@brief_kernel
 def _loads(
-    force: Force, basis: ModalBasis, masters: tuple[int, ...], own: int, rate: complex
-) -> Complex[np.ndarray, "2 n"]:
-    """The quadratic force's terms in `z^2` and in `z conj(z)`."""
-    seconds, places = quadratic_forces(force, basis.shapes, np.array(masters, np.int32))
-    rows, v = np.pad(np.asarray(seconds, float), ((0, 1), (0, 0))), own + len(masters)
-    qq, qv, vv, leak = rows[places[[own, own, v, own], [own, v, v, -2]]]
+    quadratic: Quadratic, own: Int[Array, ""], rate: Complex[Array, ""]
+) -> Complex[Array, "2 n"]:
+    """The quadratic force's terms in `z^2` and in `z conj(z)`, for the master at that place."""
+    rows, v = jnp.pad(quadratic.seconds, ((0, 1), (0, 0))), own + len(quadratic.places) // 2 - 1
+    qq, qv, vv, leak = rows[
+        quadratic.places[jnp.array([own, own, v, own]), jnp.array([own, v, v, -2])]
+    ]
     # Less than this is what the rounding errors in the master's shape would give alone.
-    qq *= abs(qq).max() > epsilon(seconds) ** 0.75 * abs(leak).max()
+    qq *= abs(qq).max() > epsilon(rows) ** 0.75 * abs(leak).max()
     square, mean = qq + 2 * rate * qv + rate**2 * vv, qq + 2 * rate.real * qv + abs(rate) ** 2 * vv
-    return np.stack([square / 2, mean])
+    return jnp.stack([square / 2, mean])
 
 
-def _divisors(
-    basis: ModalBasis, rate: complex
-) -> tuple[Complex[np.ndarray, "4 k"], Bool[np.ndarray, "4 k"]]:
-    """Those of `z^2`, `z conj(z)`, `z^3` and `z^2 conj(z)`, and which are zero."""
-    powers = np.array([[2, 0], [1, 1], [3, 0], [2, 1]])
-    matrices = map(np.asarray, (basis.modal_stiffness, basis.modal_damping))
-    sizes = powers.sum(axis=1) * abs(rate)
-    return divisors(powers @ [rate, rate.conjugate()], sizes, *map(np.diagonal, matrices))
-
-
+@brief_kernel
 def _driven(
-    basis: ModalBasis, labels: tuple[int, ...], loads: Complex[np.ndarray, "2 n"], rate: complex
-) -> Directions:
-    """The motion of these modes to second order, as it meets each part of the master's."""
-    columns = list(basis.columns(labels))
-    shapes = np.asarray(basis.shapes)[:, columns]
-    values, singular = (part[:2, columns] for part in _divisors(basis, rate))
-    square, mean = -(loads @ shapes / np.where(singular, np.inf, values)) @ shapes.T
-    twice, still = np.outer([1, 2 * rate], square), np.outer([1, 2 * rate.real], mean.real)
-    return np.stack([twice.real + still, twice.imag])
+    basis: ModalBasis, used: Bool[np.ndarray, " k"], loads: Complex[Array, "2 n"], rate: Array
+) -> tuple[Float[Array, "2 2 n"], Bool[Array, " k"]]:
+    """The motion of these modes to second order, as it meets each part of the master's.
+
+    The second result says which modes are in resonance with a term up to third order.
+    """
+    powers = np.array([[2, 0], [1, 1], [3, 0], [2, 1]], np.int32)
+    rates, sizes = (
+        powers @ jnp.stack([rate, rate.conj()]),
+        abs(rate) * powers.sum(axis=1, dtype=np.int32),
+    )
+    diagonals = basis.modal_stiffness.diagonal(), basis.modal_damping.diagonal()
+    values, singular = divisors(jnp.asarray(rates), jnp.asarray(sizes), *diagonals)
+    modal = jnp.where(used[None] & ~singular[:2], loads @ basis.shapes / values[:2], 0)
+    square, mean = -modal @ basis.shapes.T
+    twice, still = jnp.stack([square, 2 * rate * square]), jnp.stack([mean, 2 * rate.real * mean])
+    return jnp.stack([(twice + still).real, twice.imag]), singular.any(axis=0)
 
 
 @brief_kernel
@@ -127,16 +128,19 @@ def hardening(
     if not (square > 0 and system.force.is_smooth and is_proportional(system, modes)):
         require_normal_form()
     rate, whole = complex(-half, square**0.5), modes
-    loads = _loads(system.force, modes, masters, masters.index(master), rate)
-    if modes.exact < system.size and loads.any():
-        parts = np.vstack([loads.real, loads[:1].imag])
+    eigenvalue = on_device(rate, np.result_type(system.M.dtype, np.complex64))
+    quadratic = quadratic_forces(system.force, modes.shapes, np.array(masters, np.int32))
+    loads = _loads(quadratic, on_device(masters.index(master)), eigenvalue)
+    parts = np.vstack([np.asarray(loads).real, np.asarray(loads)[:1].imag])
+    if modes.exact < system.size and parts.any():
         whole = with_responses(system, modes, parts[parts.any(axis=1)].T, _DEPTH)
-    if np.delete(_divisors(whole, rate)[1], master, axis=1).any():
+    by_all, resonant = _driven(whole, np.ones(len(whole.labels), bool), loads, eigenvalue)
+    by_kept, _ = _driven(basis, np.isin(basis.labels, kept), loads, eigenvalue)
+    if np.delete(np.asarray(resonant), master).any():
         require_normal_form()
 
     own = (
         np.array([[1, rate.real], [0, rate.imag]])[..., None] * np.asarray(modes.shapes)[:, master]
     )
-    driven = _driven(whole, whole.labels, loads, rate), _driven(basis, kept, loads, rate)
-    *back, cubic = (_on_master(system, own, np.stack(driven)) / (2 * rate.imag)).tolist()
+    *back, cubic = (_on_master(system, own, np.stack([by_all, by_kept])) / (2 * rate.imag)).tolist()
     return Hardening(whole=cubic + back[0], kept=cubic + back[1], cubic=cubic)
