@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import ssmjax as sj
 from ssmjax import preload
+from ssmjax.fem import DofMap
 from ssmjax.fem.elements import ElementForce
 from ssmjax.forces.damping import Rayleigh
 from ssmjax.numerics.operators import operator
@@ -125,9 +126,9 @@ def column(form=np.asarray, count=10):
     free[0, :2] = free[-1, 1] = False
     size, h = free.sum(), 1 / count
     numbers = np.where(free, np.cumsum(free).reshape(free.shape) - 1, size)
-    force = dataclasses.replace(
-        beam.force, dofs=jnp.asarray(np.hstack([numbers[:-1], numbers[1:]]))
-    )
+    dofs = jnp.asarray(np.hstack([numbers[:-1], numbers[1:]]))
+    structure = dataclasses.replace(beam.force.mesh, dofs=dofs, dof_map=DofMap(int(size)))
+    force = dataclasses.replace(beam.force, structure=structure)
     element = jax.tree.map(lambda leaf: leaf[0], force.properties)
     slopes = jax.jit(jax.jacfwd(force.strains))(np.zeros(6), element)
     inertia, scale = np.eye(6) * h / 2, np.array([1, h, 1, h])

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 
 import ssmjax as sj
-from ssmjax.fem import assembly, elements
+from ssmjax.fem import assembly, chunks
 
 RIGIDITY = 70e9 / (12 * (1 - 0.3**2))  # For unit thickness.
 
@@ -59,7 +59,7 @@ def test_chunks_and_sparse_assembly_change_nothing(monkeypatch):
     thickness = random.uniform(0.005, 0.02, (5, 1))
     options = {"rise": 0.05, "elements": (5, 1), "supports": ("clamped", "free")}
     monkeypatch.setattr(assembly, "DENSE_LIMIT", 0)
-    monkeypatch.setattr(elements, "_CHUNK_ENTRIES", 1000)
+    monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 1000)
     chunked = plate(thickness, **options)
     shapes, x = random.normal(size=(chunked.size, 3)) * 1e-2, random.normal(size=3)
     quadratic, cubic = jax.jit(lambda s: chunked.force.reduced_tensors(s))(shapes)

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import ssmjax as sj
-from ssmjax.fem import elements
+from ssmjax.fem import chunks
 from ssmjax.fem.mesh import FileNumbers, Group, mesh_from_file
 from ssmjax.fem.supports import report_loose_parts
 from ssmjax.fem.topology import raise_order
@@ -228,6 +228,6 @@ def test_chunks_change_nothing(cantilever, monkeypatch):
         return system.stiffness, system.load, sj.stress(system, q)
 
     whole = results()
-    monkeypatch.setattr(elements, "_CHUNK_ENTRIES", 5000)
+    monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 5000)
     for found, expected in zip(results(), whole, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-13)
