@@ -55,26 +55,25 @@ def main():
             seconds(one, ["--version"], scratch, "unused")
         fonts = os.environ | {"MPLCONFIGDIR": str(scratch / "fonts")}
         subprocess.run([sys.executable, "-c", "import matplotlib.pyplot"], env=fonts, check=True)
+        # The second run finds the cache of the first.
+        jobs = (PLAIN, "plain"), (AGAIN, "plain"), (ACCURATE, "accurate")
         rounds = [
-            (
-                seconds(old, PLAIN, scratch, "unused"),
-                seconds(new, PLAIN, scratch, f"plain-{repeat}"),
-                seconds(new, AGAIN, scratch, f"plain-{repeat}"),
-                seconds(old, ACCURATE, scratch, "unused"),
-                seconds(new, ACCURATE, scratch, f"accurate-{repeat}"),
-            )
+            [
+                seconds(one, arguments, scratch, f"{name}-{cache}-{repeat}")
+                for arguments, cache in jobs
+                for name, one in (("old", old), ("new", new))
+            ]
             for repeat in range(options.repeats)
         ]
-    old_plain, plain, again, old_accurate, accurate = map(min, zip(*rounds, strict=True))
-    print(f"{'ssmjax':50} released s    now s  ratio  target  processor ratio")
-    for arguments, cache, released, now, target in (
-        (PLAIN, "empty cache", old_plain, plain, 0.5),
-        (ACCURATE, "empty cache", old_accurate, accurate, 0.4),
-        (AGAIN, "second run", old_plain, again, 0.25),
+    best = list(map(min, zip(*rounds, strict=True)))
+    print(f"{'ssmjax':50} released s    now s  ratio  processor ratio")
+    caches = "empty cache", "second run", "empty cache"
+    for (arguments, _), cache, released, now in zip(
+        jobs, caches, best[::2], best[1::2], strict=True
     ):
         print(
             f"{' '.join(arguments) + ', ' + cache:50} {released[0]:10.1f} {now[0]:8.1f} "
-            f"{now[0] / released[0]:6.2f} {target:7.2f} {now[1] / released[1]:16.2f}"
+            f"{now[0] / released[0]:6.2f} {now[1] / released[1]:16.2f}"
         )
 
 
