@@ -11,13 +11,13 @@ from ssmjax.numerics import (
     AnyArray,
     RealLike,
     array_module,
+    brief_kernel,
     concrete,
     flow_for,
     full_precision,
     is_traced,
     on_device,
     safe_sqrt,
-    small_kernel,
     take,
     to_host,
     whole_number,
@@ -75,7 +75,7 @@ def _warn_if_unresolved(harmonics: AnyArray, derivative: int) -> None:
             return
 
 
-@small_kernel
+@brief_kernel
 def _observation(series: AnyArray, rate: AnyArray, derivative: int) -> Observation:
     """From the output's Fourier series along the last axis, and the rate of its phase."""
     harmonics = jnp.asarray(complex_harmonics(series))
