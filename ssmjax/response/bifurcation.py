@@ -21,7 +21,7 @@ from ssmjax.tables import Tabulated
 def find(curve: OrbitCurve, held: int, target: Target, left: Point, right: Point) -> Solution:
     """The orbit at a target between two points, with its stability if theirs is known."""
     found, _ = locate(curve, target, left, right, held, stability=left.unstable != UNKNOWN)
-    if curve.flow.grows and not found.converged:
+    if curve.flow.grows and target.event != Event.NONE and not found.converged:
         warn("An orbit between two points of the branch did not converge. Lower `max_step`.")
     return found
 

@@ -43,7 +43,9 @@ def test_a_branch_that_was_cut_short_warns_and_its_gap_is_nan():
         short = sj.forced_response(duffing(), sj.Forcing(0.1, (0.6, 2.0)), max_points=5)
     with pytest.warns(sj.AccuracyWarning) as said:
         sweep = short.track([0.6, 1.3])
-    assert ["would not" in str(said[0].message), "no stable" in str(said[1].message)] == [True] * 2
+    assert len(said) == 2
+    assert "would not" in str(said[0].message)
+    assert "no stable orbit" in str(said[1].message)
     assert np.isnan(sj.observe(sweep, 0).peak).tolist() == [False, True]
 
 
