@@ -70,7 +70,7 @@ def branch():
         (sj.Branch, [*stored_branch.COURSE, "problem", "points"]),
         (Point, [*stored_branch.POINTS]),
         (Problem, [*stored_branch.PROBLEM, "equations", "method"]),
-        (Equations, [*stored_branch.EQUATIONS, "force", "live"]),
+        (Equations, [*stored_branch.EQUATIONS, *stored_branch.MATRIX, "force", "live", "brief"]),
         (sj.Shooting, [*stored_branch.SHOOTING, "solver"]),
         (sj.HarmonicBalance, [*stored_branch.HARMONIC_BALANCE]),
     ],
