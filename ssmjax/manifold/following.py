@@ -15,7 +15,15 @@ from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import expand_traced
 from ssmjax.manifold.slaves import Demand, Linearisation
 from ssmjax.modal import ModalBasis
-from ssmjax.numerics import after, brief_kernel, detach, epsilon, is_traced, on_device
+from ssmjax.numerics import (
+    after,
+    brief_kernel,
+    detach,
+    epsilon,
+    full_precision,
+    is_traced,
+    on_device,
+)
 from ssmjax.system import System
 
 Inputs = tuple[System, ModalBasis]
@@ -54,6 +62,7 @@ def _mixtures(system: System, guides: Float[Array, "n g"], vectors: Vectors) -> 
     )
 
 
+@full_precision
 def _changes(
     inputs: Inputs, tangents: Inputs, vectors: Vectors, masters: Masters, order: int
 ) -> Vectors:

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -28,6 +27,7 @@ from ssmjax.numerics import (
     massless_eigenvalue,
     on_device,
     orthonormalised,
+    probes,
     typical,
     unit_columns,
     with_pencil,
@@ -146,10 +146,7 @@ def project_span(
         padded = on_device(np.pad(vectors, ((0, 0), spare)), dtype)
         floors = on_device(np.pad(np.broadcast_to(floor, count), spare), dtype)
     else:
-        most, arbitrary = (
-            min(most, count),
-            jax.random.normal(jax.random.key(0), (size, count), dtype),
-        )
+        most, arbitrary = min(most, count), probes(size, count, dtype)
         padded, floors = jnp.hstack([vectors, arbitrary]), jnp.full(2 * count, floor, dtype)
     shapes, kept = _independent(M, K, known, indices, padded, floors, most)
     labels = *indices.tolist(), *ritz_labels(size, len(indices), int(kept) if eager else most)

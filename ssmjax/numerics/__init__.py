@@ -8,6 +8,7 @@ from ssmjax.numerics.arrays import (
     nan_unless,
     norm,
     probe,
+    probes,
     put,
     safe_sqrt,
     select,

@@ -56,6 +56,12 @@ def probe(size: int, dtype: DTypeLike, seed: int = 0) -> Float[Array, " size"]:
     return on_device(generator.uniform(0.5, 1, size) * generator.choice([-1, 1], size), dtype)
 
 
+def probes(size: int, count: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Float[Array, "n k"]:
+    """Columns with no pattern. `jax.random` is slow to compile, and needs 64 bits on a TPU."""
+    multiples = (1 + seed * count + jnp.arange(count, dtype=np.int32)).astype(dtype)
+    return jnp.cos(jnp.outer(1e3 * probe(size, dtype), multiples))
+
+
 def select(condition: Any, chosen: Any, other: Any) -> Any:
     """`where` for trees. One known condition just picks."""
     if isinstance(condition, bool | np.bool_):
