@@ -322,8 +322,8 @@ class Branch(Tabulated, eqx.Module):
         >>> import ssmjax as sj
         >>> duffing = sj.System([[1.0]], [[1.0]], [[0.05]], lambda q, v: q**3, load=[1.0])
         >>> branch = sj.forced_response(duffing, sj.Forcing(0.1, (0.6, 2.0)))
-        >>> print(sj.observe(branch.track([1.0, 1.3, 1.9, 1.3]), 0).peak.round(2))
-        [0.51 1.02 0.04 0.15]
+        >>> [round(float(x), 2) for x in sj.observe(branch.track([1, 1.3, 1.9, 1.3]), 0).peak]
+        [0.51, 1.02, 0.04, 0.15]
         """
         problem, live = self._problem, self._inside(values)
         curve, swept = problem.curve(self, live), problem.swept
