@@ -14,7 +14,7 @@ from _timing import machine, seconds
 
 import ssmjax as sj
 from ssmjax.numerics.cholesky import installed_solvers
-from ssmjax.numerics.pencil import with_pencil
+from ssmjax.numerics.solvers import known_matrices
 
 # A slab of 20-node bricks, with 13,000 to 140,000 DOFs.
 SLAB, BRICKS = (0.3, 0.1, 0.01), ((36, 12, 2), (54, 18, 3), (88, 29, 4))
@@ -26,7 +26,7 @@ def slab(mesh):
 
 def size_case(bricks):
     build, system = seconds(lambda: slab(sj.models.box(SLAB, bricks)))
-    factor, pencil = seconds(lambda: with_pencil(lambda p: p, None, system.M, system.K))
+    factor, pencil = seconds(lambda: known_matrices(system.M, system.K))
     modes, _ = seconds(lambda: sj.modal_basis(system, 10))
     loads = np.ones((system.size, 8))
     one, many = (seconds(lambda b=b: pencil.solve(b))[0] for b in (loads[:, 0], loads))

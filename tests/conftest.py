@@ -13,7 +13,7 @@ import matplotlib
 import pytest
 
 import ssmjax as sj
-from ssmjax.numerics import cholesky, pencil
+from ssmjax.numerics import cholesky, solvers
 
 
 def use_if_known(flag):
@@ -82,15 +82,15 @@ def three_mass():
     return sj.models.three_mass()
 
 
-@pytest.fixture(params=["superlu", "superlu without METIS", "pardiso", "cholmod"])
+@pytest.fixture(params=["superlu", "superlu without METIS", "pardiso", "cholmod", "jax"])
 def solver(request, monkeypatch):
     name = request.param.split()[0]
-    if name not in cholesky.installed_solvers():
+    if name not in ["jax", *cholesky.installed_solvers()]:
         pytest.skip(f"The {name} extra is not installed.")
     if "without" in request.param:
         monkeypatch.setitem(sys.modules, "pymetis", None)
     monkeypatch.setitem(os.environ, "SSMJAX_SOLVER", name)
-    monkeypatch.setattr(pencil, "_KEPT", {})
+    monkeypatch.setattr(solvers, "_KEPT", {})
 
 
 @pytest.fixture(params=[False, True], ids=["dense", "sparse"])

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
 from ssmjax.numerics import (
+    AnyArray,
     Dense,
     Matrix,
     MatrixLike,
@@ -62,7 +63,7 @@ class Damping(eqx.Module):
         """`C velocities`."""
         return self.matrix(mass, stiffness) @ velocities
 
-    def rates(self, eigenvalues: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"] | None:
+    def rates(self, eigenvalues: Float[AnyArray, " k"]) -> Float[Array, " k"] | None:
         """`2 ratio frequency` of high modes at these squared frequencies. A matrix gives None."""
         return None
 
@@ -105,8 +106,8 @@ class Rayleigh(Damping):
     def times(self, mass: Operator, stiffness: Operator, velocities: Shapes) -> Shapes:
         return self.mass * (mass @ velocities) + self.stiffness * (stiffness @ velocities)
 
-    def rates(self, eigenvalues: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-        return float(self.mass) + float(self.stiffness) * eigenvalues
+    def rates(self, eigenvalues: Float[AnyArray, " k"]) -> Float[Array, " k"]:
+        return self.mass + self.stiffness * eigenvalues
 
     @property
     def rayleigh(self) -> "Rayleigh":
@@ -141,8 +142,8 @@ class ModalDamping(Damping):
         ratios = jnp.broadcast_to(self.ratios.reshape(-1)[:count], (count,))
         return (ratios[:, None] + ratios[None, :]) * modal_root(modal_stiffness)
 
-    def rates(self, eigenvalues: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-        return 2 * np.ravel(np.asarray(self.ratios))[-1] * np.sqrt(np.abs(eigenvalues))
+    def rates(self, eigenvalues: Float[AnyArray, " k"]) -> Float[Array, " k"]:
+        return 2 * self.ratios.ravel()[-1] * abs(eigenvalues) ** 0.5
 
     def require_known_beyond(self, count: int) -> None:
         if self.ratios.size == 1:

@@ -6,6 +6,7 @@ the rest of the sum.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -19,21 +20,23 @@ from ssmjax.manifold.invariance import closed_form, in_time_unit, linear_part, s
 from ssmjax.modal import ModalBasis, beside_modes, make_basis, with_ritz
 from ssmjax.numerics import (
     CONVERGED,
+    Factorisation,
     Krylov,
     Pencil,
     Ritz,
     ScalarLike,
+    Solver,
+    Space,
     Spectrum,
     brief_kernel,
     detach,
     diagonalisation,
-    doubles,
     is_eager,
     is_traced,
     kernel,
     nan_unless,
     real_scalar,
-    with_pencil,
+    ritz_pairs,
 )
 from ssmjax.system import System
 
@@ -43,28 +46,18 @@ _TOTAL_SETTLED, _SHARE_SETTLED = 1e-6, 1e-7
 # At the limit on vectors, shares that still move by more than this are warned of.
 _SHARE_DOUBTFUL = 1e-2
 _MOST_VECTORS = 768
-# Curvatures are estimated for multiples of this many slaves, so that the steps share a program.
-_SLAVES = 256
 
 
 class _Problem(NamedTuple):
     """The known modes, and the masters' quadratic forces, which are the terms of `R_k`."""
 
-    shapes: Float[np.ndarray, "n k"]
-    eigenvalues: Float[np.ndarray, " k"]
-    damping: Float[np.ndarray, " k"]
-    masters: Int[np.ndarray, " m"]
-    forces: Float[np.ndarray, "n terms"]
-    terms: Int[np.ndarray, "terms 2"]
-    time_scale: Float[np.ndarray, ""]
-
-
-class _Slaves(NamedTuple):
-    """The other known modes and then the Ritz vectors. Padding has no load."""
-
-    loads: Float[np.ndarray, "slaves terms"]
-    stiffness: Float[np.ndarray, " slaves"]
-    damping: Float[np.ndarray, " slaves"]
+    shapes: Float[Array, "n k"]
+    eigenvalues: Float[Array, " k"]
+    damping: Float[Array, " k"]
+    masters: Int[Array, " m"]
+    forces: Float[Array, "n terms"]
+    terms: Int[Array, "terms 2"]
+    time_scale: Float[Array, ""]
 
 
 @brief_kernel
@@ -80,43 +73,44 @@ def _problem(
     return _Problem._make((known.shapes, *diagonals, masters, forces, terms, time_scale))
 
 
-def _slaves(problem: _Problem, space: Krylov, pairs: Ritz, count: int) -> _Slaves:
-    """The slaves at this step, padded to `count`."""
-    from scipy.optimize import lsq_linear
-
-    others = np.delete(np.arange(len(problem.eigenvalues)), problem.masters)
-    on_ritz = pairs.vectors.T @ (space.vectors[: space.size] @ problem.forces)
-    loads = np.vstack([(problem.shapes.T @ problem.forces)[others], on_ritz])
-
-    # This law holds Rayleigh damping and one modal ratio exactly.
-    unit = max(problem.eigenvalues.max(), space.pencil.shift)
+def _damping_law(problem: _Problem, unit: Array, eigenvalues: Float[Array, " r"]) -> Array:
+    """The known modes' damping at other eigenvalues. Rayleigh's and one modal ratio stay exact."""
     known, wanted = (
-        np.abs(values[:, None] / unit) ** np.array([0, 0.5, 1])
-        for values in (problem.eigenvalues, pairs.eigenvalues)
+        abs(values[:, None] / unit) ** np.array([[0, 0.5, 1]])
+        for values in (problem.eigenvalues, eigenvalues)
     )
-    law = lsq_linear(known, problem.damping, (0, np.inf), "bvls").x
-    damping = np.append(problem.damping[others], wanted @ law)
-    stiffness = np.append(problem.eigenvalues[others], pairs.eigenvalues)
-    stiffness = stiffness * (1 + 1e-9) + space.pencil.shift  # Keeps a resonance finite.
-    spare = (0, count - len(loads))
-    return _Slaves(np.pad(loads, (spare, (0, 0))), np.pad(stiffness, spare), np.pad(damping, spare))
+    # The best fit with no negative term is the best among those on each choice of terms.
+    choices = np.array(list(itertools.product([0.0, 1.0], repeat=3)))
+    laws = jax.lax.map(lambda on: jnp.linalg.lstsq(known * on[None], problem.damping)[0], choices)
+    laws = laws.clip(0)
+    return wanted @ laws[((laws @ known.T - problem.damping[None]) ** 2).sum(axis=1).argmin()]
 
 
 @brief_kernel
-def _estimate(problem: _Problem, slaves: _Slaves) -> Float[Array, " slaves"]:
-    """The curvature along each slave, by equation (16) and Lemma 2. It steers the refinement."""
+def _estimate(pencil: Pencil, problem: _Problem, space: Space) -> tuple[Array, Array]:
+    """The curvature along each known mode and Ritz vector, and the residuals of the latter.
+
+    It is equation (16) and Lemma 2, and steers the refinement. A master's is zero.
+    """
+    pairs, shift = ritz_pairs(pencil, space.progress), pencil.scales.shift
+    on_modes = (problem.shapes.T @ problem.forces).at[problem.masters].set(0)
+    loads = jnp.vstack([on_modes, pairs.vectors.T @ (space.vectors @ problem.forces)])
+    unit = jnp.maximum(problem.eigenvalues.max(), shift)
+    damping = jnp.append(problem.damping, _damping_law(problem, unit, pairs.eigenvalues))
+    # The change keeps a resonance finite.
+    stiffness = jnp.append(problem.eigenvalues, pairs.eigenvalues) * (1 + 1e-9) + shift
+
     count, terms = len(problem.masters), problem.terms.T
-    forms = jnp.zeros((len(slaves.loads), 2 * count, 2 * count))
-    forms = forms.at[:, *terms].set(slaves.loads).at[:, *terms[::-1]].set(slaves.loads)
+    forms = jnp.zeros((len(loads), 2 * count, 2 * count))
+    forms = forms.at[:, *terms].set(loads).at[:, *terms[::-1]].set(loads)
     own = (jnp.diag(part[problem.masters]) for part in (problem.eigenvalues, problem.damping))
-    linear, (_, stiffness, damping) = linear_part(*own), map(jnp.asarray, slaves)
-    idle = jnp.tile(~forms.any(axis=(1, 2), keepdims=True), (1, count, count))
-    heights = solve_blocks(linear, stiffness, damping, -forms, idle)
-    return closed_form(*in_time_unit(heights, linear, jnp.asarray(problem.time_scale)))
+    linear, idle = linear_part(*own), ~forms.any(axis=(1, 2), keepdims=True)
+    heights = solve_blocks(linear, stiffness, damping, -forms, jnp.tile(idle, (1, count, count)))
+    return closed_form(*in_time_unit(heights, linear, problem.time_scale)), pairs.residuals
 
 
 def _movement(
-    before: np.ndarray, after: np.ndarray, pairs: Ritz, tolerance: float
+    before: np.ndarray, after: np.ndarray, residuals: np.ndarray, tolerance: float
 ) -> tuple[float, float]:
     """How far the total has moved, and the leading shares that are not yet an eigenmode's."""
     scale = np.abs(after).sum()
@@ -125,7 +119,7 @@ def _movement(
     order = np.argsort(-np.abs(after))
     shares = np.abs(after[order]) / scale
     earlier = np.pad(np.sort(np.abs(before))[::-1] / scale, (0, len(after) - len(before)))
-    unsure = np.pad(pairs.residuals > CONVERGED, (len(after) - len(pairs.residuals), 0))[order]
+    unsure = np.pad(residuals > CONVERGED, (len(after) - len(residuals), 0))[order]
     leading = np.cumsum(shares[::-1])[::-1] > tolerance
     leading[:5] |= shares[:5] > 1e-4  # People read the first few, even where one dominates.
     moved = np.abs(shares - earlier)[leading & unsure].max(initial=0)
@@ -137,35 +131,25 @@ def _step(problem: _Problem) -> int:
     return 32 * -(-len(problem.terms) // 16)
 
 
-def _start(pencil: Pencil, problem: _Problem) -> Krylov:
+def _until_settled(tolerance: float, solver: Solver, problem: _Problem) -> Ritz:
+    """Add Lanczos vectors until the curvatures stop moving."""
     if not all(np.isfinite(part).all() for part in problem):
         raise InputError(
             "The force has no second derivative at rest, or the basis holds NaN. Select modes on "
             "a system whose force is smooth, then project the real one."
         )
-    return Krylov(pencil, problem.shapes, problem.forces)
-
-
-def _until_settled(tolerance: float, pencil: Pencil, problem: _Problem) -> Ritz:
-    """Add Lanczos vectors until the curvatures stop moving."""
-    space, step = _start(pencil, problem), _step(problem)
-    limit = max(_MOST_VECTORS, 6 * step)
-    small = problem._replace(shapes=problem.shapes[:0], forces=problem.forces[:0])
-
-    def curvatures(pairs: Ritz) -> np.ndarray:
-        count = len(problem.eigenvalues) - len(problem.masters) + space.size
-        slaves = _slaves(problem, space, pairs, _SLAVES * (1 + count // _SLAVES))
-        return np.asarray(_estimate(small, slaves))[:count]
-
-    before = curvatures(space.pairs())
+    lanczos, step = Krylov(solver, problem.shapes, problem.forces), _step(problem)
+    space, limit = lanczos.grown(lanczos.empty(4 * step), 0), max(_MOST_VECTORS, 6 * step)
+    before = np.asarray(_estimate(solver.pencil, problem, space)[0])
     while True:
-        space.grow(min(limit, space.size + step * max(1, space.size // (3 * step))))
-        pairs = space.pairs()
-        after = curvatures(pairs)
-        total, share = _movement(before, after, pairs, tolerance)
+        space = lanczos.grown(
+            space, min(limit, space.size + step * max(1, space.size // (3 * step)))
+        )
+        after, residuals = map(np.asarray, _estimate(solver.pencil, problem, space))
+        total, share = _movement(before, after, residuals, tolerance)
         settled = space.size > step and total <= _TOTAL_SETTLED and share <= _SHARE_SETTLED
         if settled or not space.waiting:
-            return space.ritz()
+            return lanczos.ritz(space)
         if space.size >= limit:
             break
         before = after
@@ -175,40 +159,27 @@ def _until_settled(tolerance: float, pencil: Pencil, problem: _Problem) -> Ritz:
             f"total moved by {total:.0e} and a leading share by {share:.0e}. Use fewer or lower "
             "masters, or pass `basis=modal_basis(system, count)` with more modes."
         )
-    return space.ritz()
+    return lanczos.ritz(space)
 
 
-def _last_steps(size: int, pencil: Pencil, problem: _Problem) -> tuple[Ritz, _Slaves]:
-    """That many Ritz vectors, and the slaves at the last two steps."""
-    space, random, steps = _start(pencil, problem), np.random.default_rng(0), []
-    count = len(problem.eigenvalues) + size
-    for target in (max(size - _step(problem), 0), size):
-        space.grow(target)
-        if space.size < target:  # The forces drive nothing more, so any vectors will do.
-            space.include(random.normal(size=(pencil.size, target - space.size)))
-            space.grow(target)
-        steps.append(_slaves(problem, space, space.pairs(), count))
-    if space.size < size:
-        raise InputError("The structure has too few vectors with mass.")
-    return space.ritz(), _Slaves(*map(np.stack, zip(*steps, strict=True)))
-
-
-def _of_fixed_size(system: System, problem: _Problem) -> Ritz:
+def _of_fixed_size(solver: Solver, problem: _Problem) -> Ritz:
     """For `jit`, which needs the size first. The vectors are NaN if the total has not settled."""
-    known = len(problem.eigenvalues)
-    size = min(4 * _step(problem), room := system.size - known)
-    column, loads = doubles(2, known + size), doubles(2, known + size, len(problem.terms))
-    like = Ritz(doubles(size), doubles(system.size, size), doubles(size))
-    ritz, steps = with_pencil(
-        functools.partial(_last_steps, size),
-        (like, _Slaves._make((loads, column, column))),
-        system.M,
-        system.K,
-        problem,
-    )
-    before, after = jax.vmap(_estimate, (None, 0))(problem, steps)
+    pencil, step = solver.pencil, _step(problem)
+    size = min(4 * step, room := pencil.size - len(problem.eigenvalues))
+    # Once the forces drive nothing more, any vectors will do.
+    forces = jnp.pad(problem.forces, ((0, 0), (0, -len(problem.terms) % 8)))
+    loads = jnp.hstack([forces, pencil.random_loads(0, size)])
+    lanczos = Krylov(solver, problem.shapes, loads, spare=size)
+
+    def grow(space: Space, target: Array) -> tuple[Space, Array]:
+        space = lanczos.grown(space, target)
+        return space, _estimate(pencil, problem, space)[0]
+
+    targets = np.array([max(size - step, 0), size])
+    space, (before, after) = jax.lax.scan(grow, lanczos.empty(size + forces.shape[1]), targets)
     settled = abs(after.sum() - before.sum()) <= 10 * _TOTAL_SETTLED * abs(after).sum()
-    return jax.tree.map(functools.partial(nan_unless, settled | (size == room)), ritz)
+    valid = (settled | (size == room)) & (space.size == size)
+    return jax.tree.map(functools.partial(nan_unless, valid), lanczos.ritz(space, size))
 
 
 @kernel
@@ -253,10 +224,9 @@ def refined_basis(
     terms, scale = pairs_within(system.force, len(masters)), real_scalar(time_scale, "time_scale")
     problem = _problem(fixed.labelled((), None), columns, quadratic, terms, scale)
     matrices = system.M, system.K
-    if is_eager((matrices, problem)):
-        ritz = with_pencil(functools.partial(_until_settled, tolerance), None, *matrices, problem)
-    else:
-        ritz = _of_fixed_size(system, problem)
+    eager = is_eager((matrices, problem))
+    refine = functools.partial(_until_settled, tolerance) if eager else _of_fixed_size
+    ritz = Factorisation(*matrices).run(refine, problem)
     basis = with_ritz(detach(system), fixed, ritz, first_place)
     slaves = np.delete(np.arange(len(basis.frequencies), dtype=np.int32), columns)
     if not is_traced((matrices, system.damping, known)):

@@ -18,29 +18,37 @@ from ssmjax.forces import Damping, Rayleigh
 from ssmjax.modal import ModalBasis
 from ssmjax.numerics import (
     AnyArray,
-    HostMatrix,
+    Factorisation,
+    Flag,
     Krylov,
     Operator,
     Pencil,
+    Product,
+    Solver,
+    Space,
     brief_kernel,
     cast,
     concatenate,
     detach,
     epsilon,
+    flow_for,
     is_traced,
+    nan_unless,
     on_device,
-    with_pencil,
+    ritz_pairs,
 )
 from ssmjax.system import System
 
 Rows = Complex[Array, "solved n"]
-HostRows = Complex[np.ndarray, "solved n"]
 Modal = Complex[Array, "solved k"]
 T = TypeVar("T", Array, np.ndarray)
 
 # A step that changes a solution by less than this is the last, and leaves a far smaller error.
 _SETTLED, _SETTLED_FOR_SPAN = 1e-7, 1e-4
-_MOST_STEPS, _BLOCK = 40, 8
+_DOUBTFUL = 1e-5
+# Under `jit` there is room for the second number of steps. Outside it the first room is the third.
+_MOST_STEPS, _TRACED_STEPS, _EXPECTED_STEPS = 40, 20, 8
+_GROUP = 4
 
 
 def divisors(
@@ -55,86 +63,143 @@ def divisors(
     return values, abs(values) <= epsilon(k) ** 0.6 * (size * size + abs(c) * size + k)
 
 
-def _apply(matrix: Operator | AnyArray | HostMatrix, rows: T) -> T:
+def _apply(matrix: Product | AnyArray, rows: T) -> T:
     """A real matrix times complex rows, in one product and without a complex copy of it."""
     both = (matrix @ concatenate([rows.real, rows.imag]).T).T
     return both[: len(rows)] + 1j * both[len(rows) :]  # type: ignore[return-value]
 
 
-def _settle(
+class Demand(NamedTuple):
+    """What the slaves are to respond to.
+
+    Attributes:
+        rates: The `s` of each monomial.
+        inverses: One over each known mode's divisor, with zero for a mode to leave out.
+        loads: They include `-dissipation(motions)`.
+    """
+
+    rates: Complex[Array, " solved"]
+    inverses: Modal
+    loads: Rows
+    motions: Rows
+
+
+class _Beyond(NamedTuple):
+    """A Galerkin solution beyond the known modes.
+
+    Attributes:
+        change: How far the last step moved it.
+        resonant: The frequency of a mode that it drives in resonance, or zero.
+    """
+
+    found: Rows
+    change: Float[Array, ""]
+    resonant: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+@brief_kernel
+def _galerkin(
     pencil: Pencil,
-    known: Float[np.ndarray, "n k"],
     damping: Damping,
-    matrix: HostMatrix | None,
-    exact: bool,
-    rates: Complex[np.ndarray, " solved"],
-    loads: HostRows,
-    motions: HostRows,
-) -> HostRows:
-    """The Galerkin solution beyond the known modes. Damping acts on `motions` as a further load."""
-    space = Krylov(pencil, known, np.vstack([loads.real, loads.imag]).T)
-    parts = np.vstack([motions.real, motions.imag])
-    if parts.any():
-        space.include(parts[parts.any(axis=1)].T)
-    found, change = np.zeros_like(loads), 0.0
-    for _ in range(_MOST_STEPS):
-        if not space.waiting:
-            return found
-        space.grow(space.size + space.waiting)
-        values, shapes, _ = space.ritz()
-        modal = _apply(shapes.T, loads)
-        if (own := damping.rates(values)) is None:
-            coupled = shapes.T @ (matrix @ shapes)
-            own = coupled.diagonal()
-        elif damping.needs_modes:
-            modal -= own * _apply(shapes.T, _apply(pencil.mass, motions))
-        divisor, singular = divisors(rates, np.abs(rates), values, own)
-        driven = singular & (np.abs(modal) > 1e-9 * np.abs(modal).max(axis=1, keepdims=True))
-        if exact and driven.any():
-            raise ResonanceError(
-                "There is a resonance, so this SSM does not exist: the masters drive a mode at "
-                f"{values[driven.any(axis=0)][0] ** 0.5:.6g} rad per unit of time, beyond the "
-                "basis. Pass `basis=modal_basis(system, count)` with more modes to find its index."
-            )
-        weights = np.where(singular, 0, modal / np.where(singular, 1, divisor))
-        if not damping.is_proportional and not singular.any():
-            operators = (np.diag(s * s + values) + s * coupled for s in rates)
-            weights = np.array(list(map(np.linalg.solve, operators, modal)))
-        before, found = found, _apply(shapes, weights)
-        sizes = np.abs(found).max(axis=1)
-        change = np.max(np.abs(found - before).max(axis=1) / np.where(sizes > 0, sizes, 1))
-        if change <= (_SETTLED if exact else _SETTLED_FOR_SPAN):
-            return found
-    if exact and space.waiting and change > 1e-5:
-        warn(
-            f"The manifold's vectors have not settled: the last step moved one by {change:.0e}. "
-            "Pass `basis=modal_basis(system, count)` with more modes."
-        )
-    return found
+    matrix: Operator | None,
+    demand: Demand,
+    space: Space,
+    before: _Beyond,
+) -> _Beyond:
+    """Damping that goes by the modes acts on the demand's motions as a further load."""
+    values, weights, _ = ritz_pairs(pencil, space.progress)
+    rates, vectors = demand.rates, space.vectors
+    modal = _apply(weights.T, _apply(vectors, demand.loads))
+    if (own := damping.rates(values)) is None:
+        assert matrix is not None
+        coupled = weights.T @ (vectors @ (matrix @ vectors.T)) @ weights
+        own = coupled.diagonal()
+    elif damping.needs_modes:
+        modal -= own[None] * _apply(weights.T, _apply(vectors, _apply(pencil.mass, demand.motions)))
+    divisor, singular = divisors(rates, abs(rates), values, own)
+    driven = singular & (abs(modal) > 1e-9 * abs(modal).max(axis=1, keepdims=True))
+    amounts = jnp.where(singular, 0, modal / jnp.where(singular, 1, divisor))
+    if not damping.is_proportional:
+
+        def coupled_amounts(row: tuple[Array, Array]) -> Array:
+            return jnp.linalg.solve(jnp.diag(row[0] ** 2 + values) + row[0] * coupled, row[1])
+
+        amounts = jnp.where(singular.any(), amounts, jax.lax.map(coupled_amounts, (rates, modal)))
+    found = _apply(vectors.T, _apply(weights, amounts))
+    sizes = abs(found).max(axis=1)
+    change = (abs(found - before.found).max(axis=1) / jnp.where(sizes > 0, sizes, 1)).max()
+    resonant = jnp.where(driven.any(), values[driven.any(axis=0).argmax()] ** 0.5, 0)
+    change = jnp.where(space.progress.count > space.progress.size, change, 0)
+    return _Beyond(found, change, resonant, before.steps + 1)
+
+
+@brief_kernel
+def _first_loads(pencil: Pencil, demand: Demand, by_modes: bool) -> tuple[Array, _Beyond]:
+    """Loads whose static responses start the space, and a solution of zero."""
+    parts = []
+    for rows in [demand.loads, _apply(pencil.stiffness, demand.motions)][: 1 + by_modes]:
+        noise = 10 * epsilon(rows) * abs(rows).max(axis=1, keepdims=True)
+        parts += [x * (abs(x) > noise).any(axis=1, keepdims=True) for x in (rows.real, rows.imag)]
+    start = _Beyond(0 * demand.loads, jnp.array(np.inf), jnp.zeros(()), jnp.int32(0))
+    return jnp.vstack(parts).T, start
 
 
 def _beyond_modes(
     exact: bool,
-    pencil: Pencil,
-    known: np.ndarray,
+    solver: Solver,
+    known: Float[Array, "n k"],
     damping: Damping,
-    coupling: Operator | None,
-    rates: np.ndarray,
-    loads: HostRows,
-    motions: HostRows,
-) -> HostRows:
-    """`_settle` for a few of the monomials that have a load at a time."""
-    if not all(np.isfinite(part).all() for part in (known, rates, loads, motions)):
-        return np.full_like(loads, np.nan)
-    matrix = None if coupling is None else coupling.on_host()
-    motions = motions * damping.needs_modes  # Any other damping has put its load in already.
-    found, wanted = np.zeros_like(loads), np.flatnonzero(loads.any(axis=1) | motions.any(axis=1))
-    for start in range(0, len(wanted), _BLOCK):
-        rows = wanted[start : start + _BLOCK]
-        found[rows] = _settle(
-            pencil, known, damping, matrix, exact, rates[rows], loads[rows], motions[rows]
+    matrix: Operator | None,
+    demand: Demand,
+) -> Rows:
+    """The response of the modes that are not known, for a few of the monomials at a time."""
+    pencil, flow = solver.pencil, flow_for(solver.pencil, demand)
+    tolerance = _SETTLED if exact else _SETTLED_FOR_SPAN
+
+    def settle(demand: Demand) -> Rows:
+        loads, start = _first_loads(pencil, demand, damping.needs_modes)
+        # Without damping the loads are mostly real, and so half as many.
+        lanczos = Krylov(solver, known, loads, _GROUP * (1 + exact))
+
+        def step(state: tuple[Space, _Beyond]) -> tuple[Space, _Beyond]:
+            space = lanczos.grown(state[0], state[0].size + state[0].waiting)
+            return space, _galerkin(pencil, damping, matrix, demand, space, state[1])
+
+        def unsettled(state: tuple[Space, _Beyond]) -> Flag:
+            change, steps = flow.arrays((state[1].change, state[1].steps))
+            is_first = (steps == 1) & (state[0].waiting > 0)
+            return is_first | ((change > tolerance) & (steps <= most))
+
+        most = _MOST_STEPS if flow.grows else _TRACED_STEPS
+        block = lanczos.width * (1 + damping.needs_modes)
+        space = lanczos.empty(block * (_EXPECTED_STEPS if flow.grows else most + 1))
+        beyond = flow.repeat_while(unsettled, step, (space, start))[1]
+        return _checked(flow.arrays(beyond), flow.grows) if exact else beyond.found
+
+    def in_groups(rows: AnyArray) -> AnyArray:
+        padded = flow.xp.pad(rows, [(0, -len(rows) % _GROUP)] + [(0, 0)] * (rows.ndim - 1))
+        return padded.reshape(-1, _GROUP, *rows.shape[1:])
+
+    groups = jax.tree.map(in_groups, flow.arrays(demand))
+    return flow.map(settle, groups).reshape(-1, pencil.size)[: len(demand.loads)]
+
+
+def _checked(beyond: _Beyond, is_known: bool) -> Rows:
+    if not is_known:
+        return nan_unless((beyond.resonant == 0) & (beyond.change <= _DOUBTFUL), beyond.found)
+    if beyond.resonant:
+        raise ResonanceError(
+            "There is a resonance, so this SSM does not exist: the masters drive a mode at "
+            f"{beyond.resonant:.6g} rad per unit of time, beyond the basis. Pass "
+            "`basis=modal_basis(system, count)` with more modes to find its index."
         )
-    return found
+    if beyond.change > _DOUBTFUL:
+        warn(
+            f"The manifold's vectors have not settled: the last step moved one by "
+            f"{beyond.change:.0e}. Pass `basis=modal_basis(system, count)` with more modes."
+        )
+    return beyond.found
 
 
 @jax.custom_jvp
@@ -189,21 +254,6 @@ def _modes(M: Operator, basis: ModalBasis, masters: Int[Array, " m"], damped: bo
     )
 
 
-class Demand(NamedTuple):
-    """What the slaves are to respond to.
-
-    Attributes:
-        rates: The `s` of each monomial.
-        inverses: One over each known mode's divisor, with zero for a mode to leave out.
-        loads: They include `-dissipation(motions)`.
-    """
-
-    rates: Complex[Array, " solved"]
-    inverses: Modal
-    loads: Rows
-    motions: Rows
-
-
 @brief_kernel
 def _with_known_modes(shapes: Float[Array, "n k"], demand: Demand, beyond: Rows | None) -> Rows:
     found = _apply(shapes, _apply(shapes.T, demand.loads) * demand.inverses)
@@ -215,15 +265,15 @@ class Linearisation(eqx.Module):
 
     Attributes:
         damped: If not, only the span of the vectors is wanted, and they are solved less finely.
-        is_complete: Whether all the modes are known.
+        rest: For the modes that are not known. None if all are.
     """
 
     M: Operator
     K: Operator
     C: Damping
     modes: Modes
+    rest: Factorisation | None
     damped: bool = eqx.field(static=True)
-    is_complete: bool = eqx.field(static=True)
 
     def __init__(
         self, system: System, basis: ModalBasis, masters: Int[AnyArray, " m"], damped: bool
@@ -231,7 +281,11 @@ class Linearisation(eqx.Module):
         self.M, self.K, self.damped = system.M, system.K, damped
         self.C = system.C if damped else cast(Rayleigh(), self.M.dtype)
         self.modes = _modes(self.M, basis, on_device(masters), damped)
-        self.is_complete = basis.exact == system.size
+        self.rest = None if basis.exact == system.size else Factorisation(self.M, self.K)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.rest is None
 
     def dissipation(self, rows: Rows) -> Rows:
         """`C` times the rows. Of `ModalDamping` only the part in the known modes is a matrix."""
@@ -248,12 +302,10 @@ class Linearisation(eqx.Module):
 
     def _solve(self, demand: Demand) -> Rows:
         shapes, beyond = detach(self.modes.shapes), None
-        if not self.is_complete:
-            like = jax.ShapeDtypeStruct(demand.loads.shape, demand.loads.dtype)
+        if self.rest is not None:
             respond = functools.partial(_beyond_modes, self.damped)
             coupling = None if self.C.is_proportional else self.C.matrix(self.M, self.K)
-            given = shapes, self.C, coupling, demand.rates, demand.loads, demand.motions
-            beyond = with_pencil(respond, like, self.M, self.K, *given)
+            beyond = self.rest.run(respond, shapes, self.C, coupling, demand)
         return _with_known_modes(shapes, demand, beyond)
 
     def respond(self, demand: Demand) -> Rows:

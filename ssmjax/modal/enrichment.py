@@ -16,10 +16,11 @@ from ssmjax.numerics import (
     CONVERGED,
     MASSLESS,
     AnyArray,
+    Factorisation,
     Krylov,
     Operator,
-    Pencil,
     Ritz,
+    Solver,
     Spectrum,
     brief_kernel,
     detach,
@@ -27,7 +28,6 @@ from ssmjax.numerics import (
     fix_signs,
     on_device,
     solve_dense,
-    with_pencil,
 )
 from ssmjax.system import Forcing, System
 
@@ -170,11 +170,12 @@ def with_vectors(system: System, known: ModalBasis, subspace: Subspace) -> Modal
     return joined.labelled((*known.ritz_labels, *subspace.ritz), joined.converged)
 
 
-def _static_responses(depth: int, pencil: Pencil, known: np.ndarray, loads: np.ndarray) -> Ritz:
-    space = Krylov(pencil, known, loads)
+def _static_responses(depth: int, solver: Solver, known: Array, loads: Array) -> Ritz:
+    lanczos = Krylov(solver, known, loads)
+    space = lanczos.grown(lanczos.empty(32), 0)
     for _ in range(depth):
-        space.grow(space.size + space.waiting)
-    return space.ritz()
+        space = lanczos.grown(space, space.size + space.waiting)
+    return lanczos.ritz(space)
 
 
 def with_responses(
@@ -182,6 +183,5 @@ def with_responses(
 ) -> ModalBasis:
     """Add `depth` blocks of Lanczos, from the static responses to these loads."""
     solve = functools.partial(_static_responses, depth)
-    return with_ritz(
-        system, known, with_pencil(solve, None, system.M, system.K, known.shapes, loads)
-    )
+    ritz = Factorisation(system.M, system.K).run(solve, known.shapes, loads)
+    return with_ritz(system, known, ritz)

@@ -111,7 +111,7 @@ def solve_modes(system: System, count: int, sparse: bool | None) -> ModalBasis:
     # Lanczos needs room for about three vectors a mode, and by then it saves nothing.
     few = 4 * (count + SPARE_MODES) + 32 <= system.size
     lanczos = use_sparse(system, sparse if few or sparse is not None else False) and few
-    require_memory(system.M, count if lanczos else None)
+    require_memory(system.size, system.M.dtype.itemsize, count if lanczos else None)
     # The solve sees values alone, so a derivative uses the program that a plain call compiled.
     M, K, C, force = detach((system.M, system.K, system.C, system.force))
     pairs = sparse_eigenpairs(M, K, count) if lanczos else None
@@ -133,8 +133,8 @@ def modal_basis(
     `vmap` their number is not known, so the rest are there too, with an infinite frequency.
 
     Args:
-        sparse: Whether to find just those modes, with a sparse factorisation on the host. The
-            default is to do so above 2000 DOFs. A quarter of all the modes or more is always
+        sparse: Whether to find just those modes, with a sparse factorisation. The default
+            is to do so above 2000 DOFs. A quarter of all the modes or more is always
             solved for densely.
 
     >>> import ssmjax as sj

@@ -10,10 +10,12 @@ from ssmjax.forces import Entries
 from ssmjax.modal.statics import Outcome, Path, follow, implicit
 from ssmjax.numerics import (
     FLOAT64_REMEDY,
+    Band,
     RealLike,
     cast,
     concrete,
     detach,
+    device_band,
     is_eager,
     is_traced,
     nan_unless,
@@ -57,18 +59,34 @@ def _count(entries: Entries) -> int:
     return sum(map(np.size, jax.tree.leaves(entries)))
 
 
-def _followed(system: System, load: Float[Array, " n"]) -> tuple[Path, Entries]:
+def _with_room_for(system: System, entries: Entries) -> System:
+    """The system with the band in which the device factorises its tangent, or with none."""
+    if system.band is None:
+        return system
+    bands = []
+
+    def order(q: Float[Array, " n"]) -> None:
+        bands.append(device_band(system.K, system.M, system.force.tangent(q, entries)))
+
+    # Only the indices are wanted, and they stay known while the values are traced.
+    jax.eval_shape(order, jax.ShapeDtypeStruct((system.size,), system.K.dtype))
+    return system.but(band=bands[0])
+
+
+def _followed(system: System, load: Float[Array, " n"]) -> tuple[Path, Entries, Band | None]:
     """The end of the path, and the entries of a sparse tangent, to which contacts may add."""
     force = system.force
     entries = force.entries(system.K)
     while True:
+        # A force that JAX cannot trace is on the host anyway.
+        ordered = _with_room_for(system, entries) if force.is_traceable else system.but(band=None)
         with jax.disable_jit(not force.is_traceable):
-            path = follow(system, load, entries)
+            path = follow(ordered, load, entries)
         if not is_eager(path):
-            return path, entries
+            return path, entries, ordered.band
         earlier, entries = entries, force.entries(system.K, path.trial, entries)
         if _count(entries) == _count(earlier):
-            return path, entries
+            return path, entries, ordered.band
 
 
 def preload(system: System, load: RealLike) -> System:
@@ -99,14 +117,14 @@ def preload(system: System, load: RealLike) -> System:
             "JAX cannot trace or differentiate a BlackBox. Call `preload` outside `jit`, `vmap` "
             "and `grad`."
         )
-    path, entries = _followed(*detach((system, load)))
+    path, entries, band = _followed(*detach((system, load)))
     _report(path, system.force.has_jumps)
     centre = path.q
     if traced:
-        centre = implicit(system.K, system.force, load, entries, centre)
+        centre = implicit(system.but(band=band).K, system.force, load, entries, centre)
     if concrete(path.outcome) is None:
         centre = nan_unless(path.outcome == Outcome.REACHED, centre)
-    loaded = system.measured_from(centre, entries)
+    loaded = system.but(band=band or system.band).measured_from(centre, entries)
     limit = limit_of(loaded)
     if limit is not None and (text := limit.warning(np.zeros(system.size))):
         warn(text)

@@ -15,13 +15,14 @@ from ssmjax.modal.subspace import Follow, Subspace, ritz_labels
 from ssmjax.numerics import (
     AnyArray,
     Complement,
+    Factorisation,
     Operator,
     Pencil,
+    Solver,
     brief_kernel,
     cast,
     detach,
     diagonal_ratios,
-    doubles,
     epsilon,
     is_eager,
     massless_eigenvalue,
@@ -30,7 +31,6 @@ from ssmjax.numerics import (
     probes,
     typical,
     unit_columns,
-    with_pencil,
 )
 from ssmjax.system import System
 
@@ -56,15 +56,22 @@ def _with_known_modes(basis: ModalBasis, loads: Vectors, beyond: Vectors | None)
     return found if beyond is None else found + beyond
 
 
+@brief_kernel
+def _beside(pencil: Pencil, known: Vectors, vectors: Vectors, are_loads: bool) -> Vectors:
+    rest = Complement.of(pencil, known)
+    return rest.load(vectors) if are_loads else rest.motion(vectors)
+
+
+def _beyond(solver: Solver, known: Vectors, loads: Vectors) -> Vectors:
+    motions = solver.solve(_beside(solver.pencil, known, loads, True))
+    return _beside(solver.pencil, known, motions, False)
+
+
 def static_responses(system: System, basis: ModalBasis, loads: Vectors) -> Vectors:
     """`K^-1 loads` without the rigid-body modes, and without derivatives."""
-
-    def solve(pencil: Pencil, known: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        return Complement(pencil, known).solve(loads)
-
     beyond = None
     if basis.exact < system.size:
-        beyond = with_pencil(solve, doubles(*loads.shape), system.M, system.K, basis.shapes, loads)
+        beyond = Factorisation(system.M, system.K).run(_beyond, basis.shapes, loads)
     return _with_known_modes(*detach((basis, loads)), beyond)
 
 

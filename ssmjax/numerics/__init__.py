@@ -14,7 +14,7 @@ from ssmjax.numerics.arrays import (
     select,
     small_product,
 )
-from ssmjax.numerics.cholesky import factorise
+from ssmjax.numerics.banded import Band
 from ssmjax.numerics.colouring import Pattern, coloured, find_pattern, matrix_of
 from ssmjax.numerics.diagnosis import report, too_ill_conditioned
 from ssmjax.numerics.eigen import dense_eigenpairs, diagonalisation, modal_root, solve_dense
@@ -44,7 +44,7 @@ from ssmjax.numerics.inputs import (
     whole_number,
 )
 from ssmjax.numerics.kernels import brief_kernel, full_precision, host_kernel, kernel, small_kernel
-from ssmjax.numerics.krylov import CONVERGED, Krylov, Ritz
+from ssmjax.numerics.krylov import CONVERGED, Krylov, Ritz, Space, ritz_pairs
 from ssmjax.numerics.lowest import SPARE_MODES, sparse_diagonalisation, sparse_eigenpairs
 from ssmjax.numerics.matrices import (
     DENSE_LIMIT,
@@ -53,10 +53,20 @@ from ssmjax.numerics.matrices import (
     require_mass,
     require_symmetric,
 )
-from ssmjax.numerics.memory import require_memory
-from ssmjax.numerics.operators import Dense, HostMatrix, Matrix, Operator, Sparse, operator
+from ssmjax.numerics.memory import default_device, device_memory, require_memory
+from ssmjax.numerics.operators import (
+    Dense,
+    HostMatrix,
+    Matrix,
+    Operator,
+    Sparse,
+    device_band,
+    operator,
+    shared_band,
+)
 from ssmjax.numerics.orthogonal import orthonormalised, unit_columns
-from ssmjax.numerics.pencil import MASSLESS, Complement, Pencil, doubles, first_order, with_pencil
+from ssmjax.numerics.pencil import MASSLESS, Complement, Pencil, Product, first_order
+from ssmjax.numerics.solvers import Factorisation, Solver, known_matrices
 from ssmjax.numerics.spectrum import (
     Eigenpairs,
     Spectrum,

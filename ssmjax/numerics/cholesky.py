@@ -1,4 +1,4 @@
-"""Sparse factorisations of a positive definite matrix, by the best solver that is installed."""
+"""Which sparse solver is in use, and the host's: factorisations of a positive definite matrix."""
 
 import importlib
 import os
@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from ssmjax.errors import InputError
+from ssmjax.numerics.memory import default_device
 
 Vectors = Float[np.ndarray, "n *k"]
 Solve = Callable[[Vectors], Vectors]
@@ -121,13 +122,22 @@ def _is_installed(name: str) -> bool:
     return True
 
 
+def _named_solver() -> str:
+    return os.environ.get("SSMJAX_SOLVER", "").strip().lower()
+
+
+def solves_on_device() -> bool:
+    """Whether the solver of `banded.py` is wanted. On a CPU the host's are several times faster."""
+    return _named_solver() == "jax" if _named_solver() else default_device().platform == "gpu"
+
+
 def solver_name() -> str:
-    """The one that `SSMJAX_SOLVER` names, or else the best."""
-    name = os.environ.get("SSMJAX_SOLVER", "").strip().lower()
-    if not name:
+    """The host's solver that `SSMJAX_SOLVER` names, or else the best."""
+    if (name := _named_solver()) in ("", "jax"):
         return next(filter(_is_installed, _SOLVERS))
     if name not in _SOLVERS:
-        raise InputError(f"SSMJAX_SOLVER is {name!r}. Unset it, or choose from {list(_SOLVERS)}.")
+        choices = ["jax", *_SOLVERS]
+        raise InputError(f"SSMJAX_SOLVER is {name!r}. Unset it, or choose from {choices}.")
     if not _is_installed(name):
         raise InputError(
             f"SSMJAX_SOLVER is {name!r}, which is not installed. Unset it, or run "
@@ -148,7 +158,7 @@ def factorise(matrix: csr_array) -> Solve | None:
     """
     matrix = csr_array(matrix, dtype=float)
     # A threaded solver's fixed costs would outweigh a small matrix's whole work.
-    small = matrix.shape[0] < _SMALL and not os.environ.get("SSMJAX_SOLVER")
+    small = matrix.shape[0] < _SMALL and not _named_solver()
     solver = _superlu if small else _SOLVERS[solver_name()][0]
     parts = connected_parts(matrix)
     large = np.bincount(parts) >= len(parts) / 8

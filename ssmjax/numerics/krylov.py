@@ -1,138 +1,222 @@
-"""Ritz vectors: block Lanczos on `K^-1 M`, from the static responses to some loads."""
+"""Ritz vectors: block Lanczos on `K^-1 M`, from the static responses to some loads.
 
-from typing import Any, NamedTuple
+The vectors lie in an array of fixed length, with zeros after the last. Python drives the steps
+where the values are known, and lengthens that array as it fills. Otherwise they are a `lax` loop.
+"""
 
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.numerics.pencil import Complement, Pencil
+from ssmjax.numerics.flow import Flag, Whole, flow_for
+from ssmjax.numerics.kernels import brief_kernel
+from ssmjax.numerics.orthogonal import orthonormalised, unit_columns
+from ssmjax.numerics.pencil import Complement, Pencil, Shapes, dots
+from ssmjax.numerics.solvers import Solver
+from ssmjax.numerics.tracing import on_device
 
-Block = Float[np.ndarray, "n b"]
-Rows = Float[np.ndarray, "b n"]
+Block = Float[Array, "n b"]
+Rows = Float[Array, "places n"]
 
 # A Ritz vector counts as an eigenmode once one more step would change it by less than this.
 CONVERGED = 1e-5
 # A vector is dropped if no more than this part of it is new.
 _DEPENDENT = 1e-10
+# A direction with less than this part of its squared length left was rounding.
+_LOST = 1e-6
 _NO_MASS = 1e-10
 
 
 class Ritz(NamedTuple):
     """Approximate eigenpairs, ascending. The vectors are M-orthonormal, and diagonalise `K`."""
 
-    eigenvalues: Any
-    vectors: Any  # As columns: of DOFs, or of weights on the Lanczos vectors.
-    residuals: Any
+    eigenvalues: Float[Array, " r"]
+    vectors: Float[Array, "n r"]  # As columns: of DOFs, or of weights on the Lanczos vectors.
+    residuals: Float[Array, " r"]
 
 
-def _each(matrix: Any, rows: Rows) -> Rows:
-    """The matrix on each row. For a few, SciPy is faster with one at a time."""
-    if len(rows) > 4:
-        return np.ascontiguousarray((matrix @ rows.T).T)
-    return np.array([matrix @ row for row in rows]).reshape(rows.shape)
+class Progress(NamedTuple):
+    """The small part of a `Space`.
+
+    Attributes:
+        stiffness: `K` on the vectors, of which only the upper triangle is filled.
+        images: Each column is `K^-1 M` times one vector, as weights on them all.
+        count: How many vectors there are.
+        size: How many have their image. The Ritz pairs are drawn from those, and the rest wait.
+        loaded: How many of the loads have come in.
+    """
+
+    stiffness: Float[Array, "places places"]
+    images: Float[Array, "places places"]
+    count: Int[Array, ""]
+    size: Int[Array, ""]
+    loaded: Int[Array, ""]
+
+
+class Space(NamedTuple):
+    """Rows that are orthonormal in the pencil's metric, so that massless motions count too."""
+
+    vectors: Rows
+    progress: Progress
+
+    @property
+    def size(self) -> Whole:
+        return flow_for(self).arrays(self.progress.size)
+
+    @property
+    def waiting(self) -> Whole:
+        """The width of the next block. At zero the span holds every mode that the loads drive."""
+        return flow_for(self).arrays(self.progress.count) - self.size
+
+
+class _Step(NamedTuple):
+    """Whether a block is of loads, and which of its columns are the next vectors' inertia."""
+
+    of_loads: Bool[Array, ""]
+    active: Bool[Array, " b"]
+
+
+@brief_kernel
+def _prepared(pencil: Pencil, known: Shapes, loads: Shapes, width: int) -> tuple[Complement, Array]:
+    """The loads become blocks of that width."""
+    padded = jnp.pad(unit_columns(loads), ((0, 0), (0, -loads.shape[1] % width)))
+    blocks = padded.reshape(pencil.size, -1, width).swapaxes(0, 1)
+    return Complement.of(pencil, pencil.without_strays(known)), blocks
+
+
+@brief_kernel
+def _empty(places: int, dofs: int) -> Space:
+    square, none = jnp.zeros((places, places)), jnp.int32(0)
+    return Space(jnp.zeros((places, dofs)), Progress(square, square, none, none, none))
+
+
+@brief_kernel
+def _next_loads(
+    pencil: Pencil, rest: Complement, loads: Array, space: Space, of_loads: Flag, target: Whole
+) -> tuple[Block, _Step]:
+    _, _, count, size, loaded = space.progress
+    places = size + jnp.arange(loads.shape[2])
+    active = (places < jnp.minimum(count, target)) & ~of_loads
+    vectors = space.vectors.at[places].get(mode="clip").T
+    inertia = pencil.mass @ vectors
+    # What is left of a massless vector's inertia is rounding, and leads nowhere.
+    inertia = jnp.where((active & (dots(vectors, inertia) >= _NO_MASS))[None], inertia, 0)
+    return rest.load(jnp.where(of_loads, loads[loaded], inertia)), _Step(of_loads, active)
+
+
+@brief_kernel
+def _included(
+    pencil: Pencil, rest: Complement, space: Space, step: _Step, motions: Block
+) -> tuple[Block, Progress]:
+    """What is new in these motions, and the progress once that is among the vectors."""
+    vectors, (stiffness, images, count, size, loaded) = space
+    motions = rest.motion(motions)
+    duals = pencil.metric(motions)
+    weights = vectors @ duals
+    # The metric's diagonal tells well enough what is new, and costs no product.
+    floors = _DEPENDENT**2 * dots(motions, pencil.weights * motions)
+    room = jnp.minimum(len(vectors), pencil.size - rest.shapes.any(axis=0).sum()) - count
+    new = rest.motion(motions - (weights.T @ vectors).T)
+    new, _ = orthonormalised(new, lambda x: pencil.weights * x, floors, room)
+
+    # Cancellation has magnified what rounding left of the earlier vectors.
+    new_duals = pencil.metric(new)
+    lengths = jnp.where(new.any(axis=0), dots(new, new_duals), 1) ** -0.5
+    new = rest.motion(new - ((vectors @ new_duals).T @ vectors).T) * lengths[None]
+    squares, turn = jnp.linalg.eigh(-new.T @ new_duals * lengths[None])
+    kept = squares < -_LOST
+    new = new @ jnp.where(kept[None], turn * abs(squares[None]) ** -0.5, 0)
+
+    block, elastic = jnp.arange(motions.shape[1]), pencil.stiffness @ new
+    on_stiffness = (vectors @ elastic).at[count + block].set(new.T @ elastic)
+    weights = weights.at[count + block].set(new.T @ duals)
+    return new, Progress(
+        stiffness=stiffness.at[:, count + block].set(on_stiffness),
+        images=images.at[:, jnp.where(step.active, size + block, len(images))].set(weights),
+        count=count + kept.sum(dtype=np.int32),
+        size=size + step.active.sum(dtype=np.int32),
+        loaded=loaded + step.of_loads,
+    )
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _appended(vectors: Rows, count: Int[Array, ""], new: Block) -> Rows:
+    return vectors.at[count + jnp.arange(new.shape[1])].set(new.T)
+
+
+@brief_kernel
+def _doubled(space: Space) -> Space:
+    vectors, progress = space
+    squares = (jnp.pad(square, (0, len(vectors))) for square in progress[:2])
+    return Space(jnp.vstack([vectors, 0 * vectors]), Progress(*squares, *progress[2:]))
+
+
+def ritz_pairs(pencil: Pencil, progress: Progress) -> Ritz:
+    """With each vector as weights on the space's own. After the first `size` they are zero."""
+    identity = jnp.eye(len(progress.images))
+    stiffness = jnp.triu(progress.stiffness) + jnp.triu(progress.stiffness, 1).T
+    used = jnp.arange(len(identity)) < progress.size
+    values, weights = pencil.diagonalise(identity - stiffness / pencil.crossover, stiffness, used)
+    residuals = progress.images @ weights * (values + pencil.scales.shift)[None] - weights
+    sizes = jnp.sqrt(dots(residuals, residuals) / dots(weights, weights))
+    return Ritz(values, weights, jnp.where(values == pencil.massless_eigenvalue, 0, sizes))
+
+
+@brief_kernel
+def _ritz(pencil: Pencil, space: Space, count: int) -> Ritz:
+    values, weights, residuals = (x[..., :count] for x in ritz_pairs(pencil, space.progress))
+    return Ritz(values, (weights.T @ space.vectors).T, residuals)
 
 
 class Krylov:
     """The span of `K^-1 F, (K^-1 M) K^-1 F, ...`, kept M-orthogonal to the known shapes.
 
-    Its vectors are orthonormal in the pencil's metric, so that massless motions count too.
-
-    Attributes:
-        size: How many vectors the Ritz pairs are drawn from. Those after them are the next block.
+    Args:
+        width: How many vectors are solved for at once.
+        spare: So many of the last loads come in only when the others drive nothing more.
     """
 
-    def __init__(self, pencil: Pencil, known: Float[np.ndarray, "n k"], loads: Block):
-        self.pencil, self.rest = pencil, Complement(pencil, pencil.without_strays(known))
-        self.size, self.room = 0, pencil.size - known.shape[1]
-        self.rows = np.zeros((0, pencil.size))
-        self.stiffness, self.images = np.zeros((0, 0)), np.zeros((0, 0))
-        self.start(loads)
+    def __init__(
+        self, solver: Solver, known: Shapes, loads: Shapes, width: int = 8, spare: int = 0
+    ):
+        self.solver, self.pencil, self.width = solver, solver.pencil, width
+        self.flow = flow_for(self.pencil, known, loads)
+        self.rest, self._loads = _prepared(self.pencil, known, loads, width)
+        self._first_blocks = -((spare - loads.shape[1]) // width)
 
-    @property
-    def waiting(self) -> int:
-        """The width of the next block. At zero the span holds every mode that the loads drive."""
-        return len(self.stiffness) - self.size
+    def empty(self, places: int) -> Space:
+        """With room for that many vectors, which under `jit` is all that it will have."""
+        return _empty(places, self.pencil.size)
 
-    @property
-    def vectors(self) -> Float[np.ndarray, "all n"]:
-        return self.rows[: len(self.stiffness)]
+    def grown(self, space: Space, size: Whole) -> Space:
+        """With all the loads in, and `size` vectors or nothing new. The old space is used up."""
+        flow, size = self.flow, self.flow.xp.int32(size)
 
-    def start(self, loads: Block) -> None:
-        loads = loads[:, loads.any(axis=0)]
-        if loads.size:
-            self.include(self.rest.solve(loads / np.abs(loads).max(axis=0)))
+        def takes_loads(space: Space) -> Flag:
+            loaded = flow.arrays(space.progress.loaded)
+            is_stuck = (space.waiting == 0) & (space.size < size) & (loaded < len(self._loads))
+            return (loaded < self._first_blocks) | is_stuck
 
-    def _beside_known(self, rows: Rows) -> Rows:
-        return rows - (rows @ self.rest.mass_shapes) @ self.rest.shapes.T
+        def step(space: Space) -> Space:
+            while flow.grows and space.size + space.waiting + self.width > len(space.vectors):
+                space = _doubled(space)
+            context = self.pencil, self.rest
+            loads, kind = _next_loads(*context, self._loads, space, takes_loads(space), size)
+            new, progress = _included(*context, space, kind, self.solver.solve(loads))
+            return Space(_appended(space.vectors, space.progress.count, new), progress)
 
-    def _orthonormal(self, rows: Rows, floors: Float[np.ndarray, " b"]) -> tuple[Rows, Rows]:
-        """Gram-Schmidt among the rows, without those below their floor, and the metric on them."""
-        metric, (kept, duals) = self.pencil.metric, np.empty((2, *rows.shape))
-        found, room = 0, self.room - len(self.stiffness)
-        for vector, dual, floor in zip(rows, _each(metric, rows), floors, strict=True):
-            before = vector @ dual
-            for _ in range(2):
-                weights = duals[:found] @ vector
-                vector, dual = vector - weights @ kept[:found], dual - weights @ duals[:found]
-            if vector @ dual < 1e-4 * before:  # Cancellation has spoilt the product.
-                dual = metric @ vector
-            square = vector @ dual
-            if square > floor and found < room:
-                kept[found], duals[found] = vector / np.sqrt(square), dual / np.sqrt(square)
-                found += 1
-        return kept[:found], duals[:found]
+        def unfinished(space: Space) -> Flag:
+            return takes_loads(space) | ((space.size < size) & (space.waiting > 0))
 
-    def _append(self, rows: Rows, duals: Rows) -> None:
-        # Cancellation has magnified what rounding left of the earlier vectors.
-        weights = duals @ self.vectors.T
-        rows = self._beside_known(rows - weights @ self.vectors)
-        squares, turn = np.linalg.eigh(rows @ duals.T)
-        rows = (turn[:, squares > 0.25] / np.sqrt(squares[squares > 0.25])).T @ rows
-        count, total = len(self.stiffness), len(self.stiffness) + len(rows)
-        if total > len(self.rows):
-            longer = np.empty((2 * total, self.pencil.size))
-            longer[:count] = self.vectors
-            self.rows = longer
-        self.rows[count:total] = rows
-        self.stiffness = np.pad(self.stiffness, (0, total - count))
-        self.images = np.pad(self.images, (0, total - count))
-        self.stiffness[:, count:] = self.vectors @ _each(self.pencil.stiffness, rows).T
+        return flow.repeat_while(unfinished, step, space)
 
-    def include(self, block: Block) -> Float[np.ndarray, "all b"]:
-        """Add these motions to the next block, and return them as weights on the vectors."""
-        rows = np.ascontiguousarray(block.T)
-        duals = _each(self.pencil.metric, rows)
-        floors = _DEPENDENT**2 * np.einsum("bn,bn->b", rows, duals)
-        weights = duals @ self.vectors.T
-        new = self._orthonormal(self._beside_known(rows - weights @ self.vectors), floors)
-        if len(new[0]):
-            self._append(*new)
-        return np.vstack([weights.T, self.vectors[weights.shape[1] :] @ duals.T])
-
-    def grow(self, size: int) -> None:
-        """Step on to `size` vectors, or until there is nothing new."""
-        while self.size < size and self.waiting:
-            block = slice(self.size, min(size, self.size + self.waiting))
-            inertia = _each(self.pencil.mass, self.vectors[block])
-            # What is left of a massless vector's inertia is rounding, and leads nowhere.
-            inertia[np.einsum("bn,bn->b", self.vectors[block], inertia) < _NO_MASS] = 0
-            weights = self.include(self.rest.solve(inertia.T))
-            self.images[:, block], self.size = weights, block.stop
-
-    def pairs(self) -> Ritz:
-        """The Ritz pairs, with each vector as weights on the first `size` of `vectors`."""
-        size, pencil = self.size, self.pencil
-        if not size:
-            return Ritz(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
-        upper = np.triu(self.stiffness[:size, :size])  # Only this triangle is filled.
-        stiffness = upper + np.triu(upper, 1).T
-        values, weights = pencil.diagonalise(np.eye(size) - stiffness / pencil.crossover, stiffness)
-        residuals = self.images[:, :size] @ weights * (values + pencil.shift)
-        residuals[:size] -= weights
-        sizes = np.linalg.norm(residuals, axis=0) / np.linalg.norm(weights, axis=0)
-        return Ritz(values, weights, np.where(values == pencil.massless_eigenvalue, 0, sizes))
-
-    def ritz(self) -> Ritz:
-        """The Ritz pairs, with the vectors on the system's DOFs."""
-        pairs = self.pairs()
-        return pairs._replace(vectors=self.vectors[: self.size].T @ pairs.vectors)
+    def ritz(self, space: Space, count: int | None = None) -> Ritz:
+        """The first Ritz pairs, on the system's DOFs. Outside `jit` the default is all."""
+        if count is not None:
+            return _ritz(self.pencil, space, count)
+        padded = _ritz(self.pencil, space, len(space.vectors))
+        return Ritz(*(on_device(np.asarray(x)[..., : space.size]) for x in padded))

@@ -1,4 +1,4 @@
-"""Refusing an eigenproblem that cannot fit in memory, before anything is allocated."""
+"""How much memory there is, and refusing an eigenproblem that cannot fit in it."""
 
 import contextlib
 import functools
@@ -6,9 +6,9 @@ import math
 import os
 from pathlib import Path
 
+import jax
+
 from ssmjax.errors import InputError
-from ssmjax.numerics.matrices import DENSE_LIMIT
-from ssmjax.numerics.operators import Operator
 
 # How many arrays the size of the mode shapes each solver holds at once.
 _DENSE_COPIES, _SPARSE_COPIES = 10, 8
@@ -28,13 +28,20 @@ def memory_limit() -> float:
     return limit
 
 
-def require_memory(mass: Operator, count: int | None) -> None:
+def default_device() -> jax.Device:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def device_memory() -> float:
+    """The bytes of the default device, which for a CPU are the machine's."""
+    return (default_device().memory_stats() or {}).get("bytes_limit") or memory_limit()
+
+
+def require_memory(size: int, itemsize: int, count: int | None) -> None:
     """For `count` modes by Lanczos, or for the dense solver if that is None."""
-    size = mass.size
-    if size <= DENSE_LIMIT:
-        return
     columns = _DENSE_COPIES * size if count is None else _SPARSE_COPIES * count
-    needed, limit = columns * size * mass.dtype.itemsize, memory_limit()
+    needed, limit = columns * size * itemsize, memory_limit()
     if needed <= limit:
         return
     request = "A dense solve for all modes" if count is None else f"Finding {count} modes"

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy.sparse.linalg import splu
 
-from ssmjax.numerics.arrays import after
-from ssmjax.numerics.cholesky import factorise
-from ssmjax.numerics.kernels import brief_kernel
+from ssmjax.numerics.arrays import after, nan_unless, probe
+from ssmjax.numerics.banded import Band, band_of, factorise_band, leave_to_host
+from ssmjax.numerics.cholesky import factorise, solves_on_device
+from ssmjax.numerics.kernels import brief_kernel, full_precision
 from ssmjax.numerics.tracing import concrete, on_device
 
 # A matrix as users see it in a `System`, and the same for NumPy and SciPy.
@@ -25,12 +27,15 @@ Columns = Float[Array, "n *k"]
 _CHUNK_TERMS = 2**16
 # Beyond this part of the largest entry, an asymmetry is more than the rounding of a sum.
 _ASYMMETRY = 1e-13
+# A solution with a matrix that is not symmetric is iterated to this error, and must reach its root.
+_ITERATED = 1e-12
 
 
 class Operator(eqx.Module):
     """What the algorithms need of a mass, a stiffness or a damping matrix. See `operator`."""
 
     matrix: eqx.AbstractVar[Matrix]
+    band: eqx.AbstractVar[Band | None]
     is_sparse: ClassVar[bool]
 
     @property
@@ -43,7 +48,7 @@ class Operator(eqx.Module):
 
     @property
     def T(self) -> "Operator":
-        return operator(self.matrix.T)
+        return operator(self.matrix.T, self.band)
 
     @abc.abstractmethod
     def __matmul__(self, columns: Columns) -> Columns: ...
@@ -57,6 +62,10 @@ class Operator(eqx.Module):
 
     @abc.abstractmethod
     def dense(self) -> Float[Array, "n n"]: ...
+
+    @abc.abstractmethod
+    def entries(self) -> tuple[Float[Array, " entries"], Int[Array, "entries 2"]]:
+        """The stored values, and the row and the column of each."""
 
     @abc.abstractmethod
     def diagonal(self) -> Float[Array, " n"]: ...
@@ -82,6 +91,13 @@ class Dense(Operator):
     matrix: Float[Array, "n n"]
     is_sparse: ClassVar[bool] = False
 
+    @property
+    def band(self) -> None:
+        return None
+
+    def entries(self) -> tuple[Float[Array, " entries"], Int[Array, "entries 2"]]:
+        return self.matrix.ravel(), jnp.indices(self.matrix.shape).reshape(2, -1).T
+
     def __matmul__(self, columns: Columns) -> Columns:
         return self.matrix @ columns
 
@@ -103,10 +119,19 @@ class Dense(Operator):
 
 
 class Sparse(Operator):
-    """Repeated entries add up, and those with an index out of range are padding."""
+    """Repeated entries add up, and those with an index out of range are padding.
+
+    Attributes:
+        band: The device's solver needs this where the indices are traced. A sum keeps its first
+            term's, so it must have room for the others.
+    """
 
     matrix: BCOO
+    band: Band | None = None
     is_sparse: ClassVar[bool] = True
+
+    def entries(self) -> tuple[Float[Array, " entries"], Int[Array, "entries 2"]]:
+        return self.matrix.data, self.matrix.indices
 
     def _by_row(self, terms: Float[Array, " entries"]) -> Float[Array, " n"]:
         return jnp.zeros(self.size, terms.dtype).at[self.matrix.indices[:, 0]].add(terms)
@@ -144,7 +169,7 @@ class Sparse(Operator):
             alike = np.array_equal(known, other_known)
             indices = first if alike else on_device(np.concatenate([known, other_known]))
         data = _sparse_sum(self.matrix.data, other.matrix.data, own, others, alike)
-        return Sparse(BCOO((data, indices), shape=self.matrix.shape))
+        return Sparse(BCOO((data, indices), shape=self.matrix.shape), self.band)
 
     def dense(self) -> Float[Array, "n n"]:
         return self.matrix.todense()
@@ -173,13 +198,38 @@ class Sparse(Operator):
         return stored + scipy.sparse.eye_array(self.size, dtype=bool)
 
     def solve(self, loads: Columns) -> tuple[Columns, Bool[Array, ""]]:
+        if self.band is not None:
+            return _solve_on_device(self, self.band, loads)
         like = jax.ShapeDtypeStruct(loads.shape, loads.dtype), jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(_solve_on_host, like, self, loads, vmap_method="sequential")
 
 
-def operator(matrix: Matrix) -> Operator:
+def operator(matrix: Matrix, band: Band | None = None) -> Operator:
     """The operator of a matrix. It copies nothing, so it may be made wherever it is needed."""
-    return Sparse(matrix) if isinstance(matrix, BCOO) else Dense(matrix)
+    return Sparse(matrix, band) if isinstance(matrix, BCOO) else Dense(matrix)
+
+
+def shared_band(stiffness: Operator, *others: Operator) -> Band | None:
+    """One for any sum of these, if all are sparse and the device's solver is wanted.
+
+    Where their indices are not known it is the stiffness's own.
+    """
+    matrices = stiffness, *others
+    if not (all(m.is_sparse for m in matrices) and stiffness.dtype == float and solves_on_device()):
+        return None
+    places = [known for m in matrices if (known := concrete(m.entries()[1])) is not None]
+    return band_of(stiffness.size, places) if len(places) == len(matrices) else stiffness.band
+
+
+def device_band(stiffness: Operator, *others: Operator) -> Band | None:
+    """The band in which the device is to factorise a sum of these, or None for the host to."""
+    if stiffness.dtype != float or not solves_on_device():
+        return None
+    are_sparse = all(matrix.is_sparse for matrix in (stiffness, *others))
+    band = shared_band(stiffness, *others) if are_sparse else Band.whole(stiffness.size)
+    if band is None:
+        leave_to_host("the matrices' indices are traced: build the `System` outside `jit`")
+    return band if band is not None and band.fits() else None
 
 
 @brief_kernel
@@ -190,6 +240,27 @@ def _dense_sum(first: Operator, second: Operator, a: ArrayLike, b: ArrayLike) ->
 @brief_kernel
 def _sparse_sum(first: Array, second: Array, a: ArrayLike, b: ArrayLike, alike: bool) -> Array:
     return a * first + b * second if alike else jnp.concatenate([a * first, b * second])
+
+
+@full_precision
+def _solve_on_device(sparse: Sparse, band: Band, given: Columns) -> tuple[Columns, Bool[Array, ""]]:
+    """By the factors of the symmetric part, and by GMRES from those if it has another."""
+    factors, loads = factorise_band(band, *sparse.entries(), True), given.reshape(len(given), -1)
+
+    def iterated(start: Float[Array, " n"]) -> Float[Array, " n"]:
+        def nearly_identity(x: Array) -> Array:
+            return factors.solve(sparse @ x[:, None])[:, 0]
+
+        # The solver's thresholds are absolute.
+        scale = jnp.where(start.any(), abs(start).max(), 1)
+        found = gmres(nearly_identity, start / scale, tol=_ITERATED, maxiter=10)[0]
+        error = abs(nearly_identity(found) - start / scale).max()
+        return nan_unless(error <= _ITERATED**0.5, scale * found)
+
+    motion, found = probe(sparse.size, sparse.dtype), factors.solve(loads)
+    skew = abs(sparse @ motion - sparse.T @ motion) > _ASYMMETRY * sparse.row_sizes().max()
+    found = jax.lax.cond(skew.any(), lambda: jax.lax.map(iterated, found.T).T, lambda: found)
+    return found.reshape(given.shape), factors.is_definite
 
 
 def _solve_on_host(sparse: Sparse, given: Columns) -> tuple[np.ndarray, np.ndarray]:

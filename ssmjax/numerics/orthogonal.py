@@ -16,7 +16,10 @@ def unit_columns(vectors: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
 
 
 def orthonormalised(
-    columns: Columns, metric: Callable[[Columns], Columns], floors: Float[Array, " k"], most: int
+    columns: Columns,
+    metric: Callable[[Columns], Columns],
+    floors: Float[Array, " k"],
+    most: int | Array,
 ) -> tuple[Columns, Bool[Array, " k"]]:
     """What is new in each column, with unit length, and whether the column was kept.
 

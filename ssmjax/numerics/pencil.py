@@ -1,235 +1,162 @@
-"""The sparse factorisation that serves a large system, and the way to it from JAX."""
+"""A large system's `M` and `K`, as the sparse algorithms see them whichever solver is in use."""
 
-import dataclasses
-import hashlib
-import threading
-import weakref
 from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-from jaxtyping import Float, PyTree
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ssmjax.errors import InputError
-from ssmjax.numerics.cholesky import Solve, Vectors, connected_parts, factorise
-from ssmjax.numerics.diagnosis import INDEFINITE
-from ssmjax.numerics.matrices import require_mass, require_symmetric
-from ssmjax.numerics.memory import memory_limit
-from ssmjax.numerics.operators import Operator
-from ssmjax.numerics.spectrum import diagonal_ratios, massless_eigenvalue, typical
-from ssmjax.numerics.tracing import detach, is_eager, refuse_derivative
+from ssmjax.numerics.spectrum import massless_eigenvalue
+from ssmjax.numerics.tracing import refuse_derivative
 
-Shapes = Float[np.ndarray, "n k"]
-Small = Float[np.ndarray, "k k"]
+Shapes = Float[Array, "n k"]
+Small = Float[Array, "k k"]
+# The motions under columns of loads, by the factors of `K + shift M`.
+Solve: TypeAlias = Callable[[Shapes], Shapes]
 
 EPS = float(np.finfo(float).eps)
-# As parts of a typical K_ii / M_ii. The first lifts rigid-body modes above rounding in float64,
-# and the others above that of a file with few digits.
-_SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)
 # A motion counts as massless if its own mass is under this part of the one made up for it.
 MASSLESS = 1e-2
 
 
-def _symmetric(matrix: Operator) -> scipy.sparse.csr_array:
-    known = scipy.sparse.csr_array(matrix.on_host(), dtype=float)
-    if not np.isfinite(known.data).all():
-        raise InputError("A matrix holds NaN or infinity. Check the parameters of the model.")
-    return (known + known.T) / 2
+class Product(Protocol):
+    def __matmul__(self, columns: Shapes, /) -> Shapes: ...
 
 
-def _dot(first: Shapes, second: Shapes) -> Float[np.ndarray, " k"]:
-    return np.einsum("nk,nk->k", first, second)
+def dots(first: Shapes, second: Shapes) -> Float[Array, " k"]:
+    return (first * second).sum(axis=0)
 
 
-class Pencil:
-    """`M` and `K` on the host, with a solver for `K + shift M`.
+class Scales(NamedTuple):
+    """What the solver found out about the matrices.
 
     Attributes:
-        solve: Takes one load, or columns of them, which cost less each.
-        metric: `M + K / crossover`. The modes are orthogonal in it as in `M`, and the low ones
-            have the same length, but it also sees massless motions.
-        parts: A number for each DOF, equal for those that the matrices connect.
-        eigenvalues, modes: The lowest eigenpairs, as far as they have been verified.
+        mass, stiffness: The diagonals.
+        typical: The median of their ratio.
+        shift: It lifts rigid-body modes above rounding. NaN if no shift makes `K` definite.
+        parts: A number for each DOF, equal for those that the matrices may connect.
     """
 
-    def __init__(self, mass: Operator, stiffness: Operator):
-        self.mass, self.stiffness = _symmetric(mass), _symmetric(stiffness)
-        self.size = self.mass.shape[0]
-        self.eigenvalues, self.modes = np.zeros(0), np.zeros((self.size, 0))
-        self.ratios = diagonal_ratios(self.mass.diagonal(), self.stiffness.diagonal())
-        scale = typical(self.ratios)
-        self.crossover, self.massless_eigenvalue = 1e3 * scale, massless_eigenvalue(scale)
-        for part in _SHIFTS:
-            self.shift = part * scale
-            shifted = self.stiffness + self.shift * self.mass
-            solve = factorise(shifted)
-            if solve is not None and self._is_above_rounding(shifted, solve):
-                self.solve, self.parts = solve, connected_parts(shifted)
-                self.metric = self.mass + self.stiffness / self.crossover
-                return
-            del solve
-        raise InputError(INDEFINITE)
+    mass: Float[Array, " n"]
+    stiffness: Float[Array, " n"]
+    typical: Float[Array, ""]
+    shift: Float[Array, ""]
+    parts: Int[Array, " n"]
 
-    def _is_above_rounding(self, shifted: scipy.sparse.csr_array, solve: Solve) -> bool:
-        """Noise can leave the pivots of a singular matrix positive. Its response gives it away."""
-        load = np.random.default_rng(0).normal(size=(self.size, 1))
-        motion = solve(load * np.sqrt(shifted.diagonal())[:, None])
-        return bool(_dot(motion, shifted @ motion)[0] > EPS * self.cancelled(motion)[0])
 
-    def cancelled(self, shapes: Shapes) -> Float[np.ndarray, " k"]:
+class Pencil(eqx.Module):
+    """The symmetric parts of `M` and `K`. Its methods are for use inside kernels.
+
+    Attributes:
+        entries: `K` again, as a matrix whose leaves are its entries and their indices.
+    """
+
+    mass: Product
+    stiffness: Product
+    entries: PyTree
+    scales: Scales
+
+    @property
+    def size(self) -> int:
+        return len(self.scales.mass)
+
+    @property
+    def crossover(self) -> Float[Array, ""]:
+        return 1e3 * self.scales.typical
+
+    @property
+    def massless_eigenvalue(self) -> Float[Array, ""]:
+        return massless_eigenvalue(self.scales.typical)
+
+    def metric(self, shapes: Shapes) -> Shapes:
+        """`(M + K / crossover) shapes`.
+
+        The modes are orthogonal in it as in `M`, and the low ones have the same length, but it also
+        sees massless motions.
+        """
+        return self.mass @ shapes + (self.stiffness @ shapes) / self.crossover
+
+    @property
+    def weights(self) -> Float[Array, "n 1"]:
+        """The metric's diagonal."""
+        return (self.scales.mass + self.scales.stiffness / self.crossover)[:, None]
+
+    def random_loads(self, seed: Int[Array, ""] | int, count: int) -> Shapes:
+        """Each drives all the modes about alike."""
+        noise = jax.random.uniform(jax.random.key(seed), (self.size, count), float, -1, 1)
+        return jnp.sqrt(self.weights) * noise
+
+    def cancelled(self, shapes: Shapes) -> Float[Array, " k"]:
         """`|u|' |K| |u|` for each shape."""
-        own = self.stiffness
-        sizes = scipy.sparse.csr_array((np.abs(own.data), own.indices, own.indptr), own.shape)
-        return _dot(np.abs(shapes), sizes @ np.abs(shapes))
+        return dots(abs(shapes), jax.tree.map(abs, self.entries) @ abs(shapes))
 
-    def inertia(self, shapes: Shapes) -> Shapes:
-        """`M shapes` for columns of unit mass, also where that mass is made up."""
-        inertia = self.mass @ shapes
-        massless = _dot(shapes, inertia) < 2 * MASSLESS
-        if massless.any():
-            elastic = self.stiffness @ shapes[:, massless]
-            inertia[:, massless] = elastic / _dot(shapes[:, massless], elastic)
-        return inertia
+    def diagonalise(
+        self, mass: Small, stiffness: Small, used: Bool[Array, " k"]
+    ) -> tuple[Float[Array, " k"], Small]:
+        """The rising eigenvalues and unit-mass eigenvectors of the two matrices on some span.
 
-    def diagonalise(self, mass: Small, stiffness: Small) -> tuple[np.ndarray, Small]:
-        """The eigenvalues and the unit-mass eigenvectors of the two matrices on some span."""
-        own = np.abs(stiffness.diagonal())
-        own = own / np.abs(mass.diagonal() + own / self.crossover) + self.shift
+        As many as are not `used` come last, as massless ones with weights of zero.
+        """
+        shift, highest = self.scales.shift, self.massless_eigenvalue
+        own = abs(stiffness.diagonal())
+        own = own / abs(mass.diagonal() + own / self.crossover) + shift
+        low, high = own.min(where=used, initial=np.inf), own.max(where=used, initial=0)
         # A shift to the middle shares the rounding between the two ends.
-        middle = np.sqrt(max(own.min(), 1e-6 * own.max()) * own.max())
-        middle = max(middle, 2 * self.shift)
-        inverses, weights = scipy.linalg.eigh(mass, stiffness + middle * mass)
-        massless = inverses * self.massless_eigenvalue < MASSLESS
-        weights /= np.sqrt(np.where(massless, 1 / self.massless_eigenvalue, inverses))
-        values = np.where(massless, self.massless_eigenvalue, _dot(weights, stiffness @ weights))
-        order = np.argsort(values, kind="stable")
+        middle = jnp.maximum(jnp.sqrt(jnp.maximum(low, 1e-6 * high) * high), 2 * shift)
+        inside, identity = used[:, None] & used[None], jnp.eye(len(used))
+        factor = jnp.linalg.cholesky(jnp.where(inside, stiffness + middle * mass, identity))
+        root = solve_triangular(factor, identity, lower=True)
+        inverses, weights = padded_eigh(root @ jnp.where(inside, mass, 0) @ root.T, used)
+        massless = inverses * highest < MASSLESS
+        weights = root.T @ weights / jnp.sqrt(jnp.where(massless, 1 / highest, inverses))[None]
+        values = jnp.where(massless, highest, dots(weights, stiffness @ weights))
+        order = jnp.argsort(jnp.where(jnp.arange(len(used)) < used.sum(), values, np.inf))
         return values[order], weights[:, order]
 
-    def without_strays(self, modes: Shapes, share: float = 1e-20) -> Shapes:
+    def without_strays(self, modes: Shapes) -> Shapes:
         """Clear each mode's noise from the parts that it does not move.
 
         Bending and stretching of a flat plate are two parts. Exact zeros keep the many bending
         modes, which its quadratic forces do not drive, out of its Ritz vectors.
         """
-        if not self.parts.any():
-            return modes
-        members = np.ones(self.size), (self.parts, np.arange(self.size))
-        squares = scipy.sparse.csr_array(members) @ (self.metric.diagonal()[:, None] * modes**2)
-        return np.where((squares < share * squares.sum(axis=0))[self.parts], 0, modes)
+        parts = self.scales.parts
+        squares = jax.ops.segment_sum(self.weights * modes**2, parts, self.size)
+        return jnp.where(squares[parts] < 1e-20 * squares.sum(axis=0, keepdims=True), 0, modes)
 
 
-def rayleigh_ritz(pencil: Pencil, vectors: Shapes) -> tuple[np.ndarray, Small]:
-    """The eigenvalues on the span of independent columns, and the mixtures that are its modes.
+def padded_eigh(matrix: Small, used: Bool[Array, " k"]) -> tuple[Float[Array, " k"], Small]:
+    """The falling eigenpairs of the `used` part of a semi-definite matrix, and then zeros."""
+    inside = jnp.where(used[:, None] & used[None], matrix, 0)
+    # An eigenvalue on the other side of zero keeps the padding apart from the rest.
+    size = abs(inside).max()
+    values, vectors = jnp.linalg.eigh(jnp.diag(~used * jnp.where(size > 0, size, 1)) - inside)
+    is_real = jnp.arange(len(used)) < used.sum()
+    return jnp.where(is_real, -values, 0), jnp.where(used[:, None] & is_real[None], vectors, 0)
 
-    They ascend and have unit mass, which for a massless one is made up.
-    """
-    return pencil.diagonalise(*(vectors.T @ (a @ vectors) for a in (pencil.mass, pencil.stiffness)))
 
+class Complement(NamedTuple):
+    """What is M-orthogonal to some M-orthonormal shapes. A shape of zeros counts for nothing."""
 
-class Complement:
-    """What is M-orthogonal to some M-orthonormal shapes."""
+    shapes: Shapes
+    mass_shapes: Shapes
 
-    def __init__(self, pencil: Pencil, shapes: Shapes):
-        self.pencil, self.shapes, self.mass_shapes = pencil, shapes, pencil.inertia(shapes)
+    @staticmethod
+    def of(pencil: Pencil, shapes: Shapes) -> "Complement":
+        inertia, elastic = pencil.mass @ shapes, pencil.stiffness @ shapes
+        energies = dots(shapes, elastic)
+        is_made_up = (dots(shapes, inertia) < 2 * MASSLESS) & (energies > 0)
+        return Complement(shapes, jnp.where(is_made_up[None], elastic / energies[None], inertia))
 
-    def motion(self, vectors: Vectors) -> Vectors:
+    def motion(self, vectors: Shapes) -> Shapes:
         return vectors - self.shapes @ (self.mass_shapes.T @ vectors)
 
-    def load(self, vectors: Vectors) -> Vectors:
+    def load(self, vectors: Shapes) -> Shapes:
         """The part of a load that does no work on the shapes."""
         return vectors - self.mass_shapes @ (self.shapes.T @ vectors)
-
-    def solve(self, loads: Vectors) -> Vectors:
-        return self.motion(self.pencil.solve(self.load(loads)))
-
-
-@dataclasses.dataclass
-class _Kept:
-    """A pencil, and the arrays that it was last asked for by. Those are immutable."""
-
-    pencil: Pencil
-    arrays: list[weakref.ref]
-
-    @property
-    def is_in_use(self) -> bool:
-        return bool(self.arrays) and all(array() is not None for array in self.arrays)
-
-
-# By the content of their matrices, oldest first. Adjoint solves and later calls find them here.
-_KEPT: dict[bytes, _Kept] = {}
-_LOCK = threading.RLock()
-# What a solid's factors take for each entry of its stiffness. Thin parts take less.
-_BYTES_PER_ENTRY = 300
-
-
-def _make_room(stiffness: Operator) -> None:
-    """Keep the pencils of the systems that still exist, in up to half of the memory."""
-    entries = jax.tree.leaves(stiffness)[0].size
-    for key, kept in reversed(list(_KEPT.items())):
-        entries += kept.pencil.stiffness.nnz * kept.is_in_use
-        if not kept.is_in_use or entries * _BYTES_PER_ENTRY > memory_limit() / 2:
-            del _KEPT[key]
-
-
-def _pencil(mass: Operator, stiffness: Operator, checked: bool) -> Pencil:
-    leaves = jax.tree.leaves((mass, stiffness))
-    for key in _KEPT:
-        if [id(array()) for array in _KEPT[key].arrays] == list(map(id, leaves)):
-            return _KEPT[key].pencil
-    digest = hashlib.sha256(repr(mass.size).encode())
-    for leaf in leaves:
-        digest.update(np.ascontiguousarray(leaf).data)
-    key = digest.digest()
-    if key not in _KEPT:
-        _make_room(stiffness)
-        if not checked:  # `System` cannot check traced values.
-            require_symmetric(mass, "The mass matrix")
-            require_symmetric(stiffness, "The stiffness matrix")
-            require_mass(mass)
-        _KEPT[key] = _Kept(Pencil(mass, stiffness), [])
-    if checked:
-        _KEPT[key].arrays = [weakref.ref(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
-    return _KEPT[key].pencil
-
-
-def _failed(like: jax.ShapeDtypeStruct) -> np.ndarray:
-    return np.full(like.shape, np.nan if like.dtype.kind == "f" else 0, like.dtype)
-
-
-def with_pencil(
-    function: Callable[..., PyTree],
-    like: PyTree,
-    mass: Operator,
-    stiffness: Operator,
-    *arrays: PyTree,
-) -> PyTree:
-    """`function(pencil, *arrays)` in NumPy on the host, with no derivatives.
-
-    Under `jit` and `vmap` that is a callback, whose results must have the shapes of `like`. An
-    `InputError` then turns them into NaN.
-    """
-
-    def run(checked: bool, mass: Operator, stiffness: Operator, *arrays: PyTree) -> PyTree:
-        with _LOCK:
-            return function(_pencil(mass, stiffness, checked), *jax.tree.map(np.asarray, arrays))
-
-    def run_or_fail(*arguments: PyTree) -> PyTree:
-        try:
-            return run(False, *arguments)
-        except InputError:
-            return jax.tree.map(_failed, like)
-
-    arguments = detach((mass, stiffness, *arrays))
-    if is_eager(arguments):
-        return run(True, *arguments)
-    return jax.pure_callback(run_or_fail, like, *arguments, vmap_method="sequential")
-
-
-def doubles(*shape: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
 @jax.custom_jvp

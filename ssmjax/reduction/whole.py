@@ -17,13 +17,14 @@ from ssmjax.modal import (
     project_span,
     ritz_labels,
 )
-from ssmjax.numerics import HostMatrix, Operator, with_pencil
+from ssmjax.numerics import HostMatrix, Operator, known_matrices
 from ssmjax.system import System
 
 Columns = Float[np.ndarray, "n k"]
 
 # Up to this many DOFs, the tensors of all the modes are formed once and serve every model.
 _TABLE_LIMIT = 40
+_BLOCK = 8
 
 
 def _restricted(model: ReducedModel, places: list[int]) -> ReducedModel:
@@ -70,8 +71,8 @@ class Whole:
         if self.complete:
             self.mass, self.stiffness = on_host(system.M), on_host(system.K)
         else:
-            self._pencil = with_pencil(lambda pencil: pencil, None, system.M, system.K)
-            self.mass, self.stiffness = self._pencil.mass, self._pencil.stiffness
+            self._known = known_matrices(system.M, system.K)
+            self.mass, self.stiffness = self._known.mass, self._known.stiffness
 
     def with_twins(self, indices: Iterable[int]) -> set[int]:
         """Modes that share a frequency come and go together: one alone is an arbitrary mixture."""
@@ -85,7 +86,9 @@ class Whole:
     def static(self, loads: Columns) -> Columns:
         if self.complete:
             return self.modes @ (self.modes.T @ loads / self.frequencies[:, None] ** 2)
-        return self._pencil.solve(loads) if loads.size else loads
+        # Whole blocks let the device's solves share a program, and cost the host's nothing.
+        padded = np.pad(loads, ((0, 0), (0, -loads.shape[1] % _BLOCK)))
+        return np.asarray(self._known.solve(padded))[:, : loads.shape[1]] if loads.size else loads
 
     def independent(
         self, vectors: Columns, known: Columns, least: float = 1e-7

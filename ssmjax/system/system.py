@@ -19,6 +19,7 @@ from ssmjax.forces import (
     damping_term,
 )
 from ssmjax.numerics import (
+    Band,
     Matrix,
     MatrixLike,
     Operator,
@@ -28,6 +29,7 @@ from ssmjax.numerics import (
     real_vector,
     require_mass,
     require_symmetric,
+    shared_band,
 )
 from ssmjax.system.exports.labelled import on_same_dofs
 from ssmjax.system.exports.origin import Origin
@@ -67,6 +69,8 @@ class System(Tabulated, eqx.Module):
     equilibrium: Float[Array, " n"] | None
     # The law that made the damping matrix, from a stiffness that has changed since.
     former_damping: Rayleigh | None = eqx.field(repr=False)
+    # The order of the DOFs for the device's solver, which is found while the indices are known.
+    band: Band | None = eqx.field(repr=False)
     origin: Origin | None = eqx.field(static=True)
 
     def __init__(
@@ -94,6 +98,7 @@ class System(Tabulated, eqx.Module):
         self.mass, self.equilibrium, self.origin = M.matrix, None, origin
         parts = _with_slopes(M, K, given, None, as_force(force, M, K))
         self.stiffness, self.damping, self.former_damping, self.force = parts
+        self.band = shared_band(operator(self.stiffness), M)
 
     @property
     def M(self) -> Operator:
@@ -102,7 +107,7 @@ class System(Tabulated, eqx.Module):
 
     @property
     def K(self) -> Operator:
-        return operator(self.stiffness)
+        return operator(self.stiffness, self.band)
 
     @property
     def C(self) -> Damping:
@@ -136,7 +141,8 @@ class System(Tabulated, eqx.Module):
             self.M, self.K, self.damping, self.former_damping, self.force, centre, entries
         )
         total = centre if self.equilibrium is None else self.equilibrium + centre
-        return self.but(**parts._asdict(), equilibrium=total)
+        band = shared_band(operator(parts.stiffness, self.band), self.M)
+        return self.but(**parts._asdict(), equilibrium=total, band=band)
 
 
 class _Parts(NamedTuple):

@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.numerics import pencil
+from ssmjax.numerics import solvers
 from tests.helpers import central_difference
 from tests.structures import chain
 
@@ -255,9 +255,9 @@ def test_van_der_pols_term_as_a_tensor_and_in_a_sum():
 
 
 def test_two_sparse_systems_in_turn_are_each_factorised_once(monkeypatch):
-    factorised, real = [], pencil.factorise
-    monkeypatch.setattr(pencil, "factorise", lambda a: factorised.append(a) or real(a))
-    monkeypatch.setattr(pencil, "_KEPT", {})
+    factorised, real = [], solvers.factorise
+    monkeypatch.setattr(solvers, "factorise", lambda a: factorised.append(a) or real(a))
+    monkeypatch.setattr(solvers, "_KEPT", {})
     size = 2001
     mass, stiffness = scipy.sparse.eye_array(size), chain(np.ones(size), sparse=True)
     systems = {k: sj.System(mass, k**2 * stiffness) for k in (1, 2)}

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import ssmjax as sj
 from ssmjax.modal import enrichment
-from ssmjax.numerics import lowest, pencil
+from ssmjax.numerics import lowest, solvers
 from ssmjax.numerics.operators import operator
 from tests.helpers import central_difference
 from tests.lattices import eigenvalues, lattice, springs
@@ -41,18 +41,17 @@ def test_no_copy_of_a_mode_is_missed(side, copies, free):
 
 
 def test_a_mode_that_lanczos_skips_or_spoils_is_recovered(monkeypatch):
-    real, calls = lowest.eigsh, []
+    real = lowest._candidates
 
-    def faulty(*arguments, **options):
-        values, vectors = real(*arguments, **options)
-        calls.append(len(values))
-        if len(calls) == 1:
-            vectors[:, 4] += 1e-4 * np.random.default_rng(0).normal(size=len(vectors))
-            return np.delete(values, 1), np.delete(vectors, 1, axis=1)
-        return values, vectors
+    def faulty(pencil, found, run):
+        if found.runs == 0:
+            noise = 1e-4 * np.random.default_rng(0).normal(size=pencil.size)
+            space = run.space._replace(vectors=run.space.vectors.at[4].add(noise))
+            run = run._replace(space=space, values=run.values.at[1].set(np.inf))
+        return real(pencil, found, run)
 
-    monkeypatch.setattr(lowest, "eigsh", faulty)
-    monkeypatch.setattr(pencil, "_KEPT", {})
+    monkeypatch.setattr(lowest, "_candidates", faulty)
+    monkeypatch.setattr(solvers, "_KEPT", {})
     assert_eigenpairs(lattice(), sj.modal_basis(lattice(), 16, sparse=True), eigenvalues(12))
 
 
@@ -83,16 +82,16 @@ def test_a_negative_eigenvalue_is_found_however_far_from_zero(solver, entry):
 def test_a_repeated_pair_does_not_depend_on_the_count(monkeypatch):
     shapes = []
     for count in (3, 16):
-        monkeypatch.setattr(pencil, "_KEPT", {})
+        monkeypatch.setattr(solvers, "_KEPT", {})
         shapes.append(sj.modal_basis(lattice(), count, sparse=True).shapes[:, :3])
     np.testing.assert_allclose(*shapes, atol=1e-9)
 
 
 def test_the_path_follows_the_size_and_the_argument(monkeypatch):
     factorised = []
-    real = pencil.factorise
-    monkeypatch.setattr(pencil, "factorise", lambda a: factorised.append(a.shape[0]) or real(a))
-    monkeypatch.setattr(pencil, "_KEPT", {})
+    real = solvers.factorise
+    monkeypatch.setattr(solvers, "factorise", lambda a: factorised.append(a.shape[0]) or real(a))
+    monkeypatch.setattr(solvers, "_KEPT", {})
     sj.modal_basis(lattice(), 16)
     assert factorised == []
     large = lattice(45)

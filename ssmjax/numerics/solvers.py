@@ -1,0 +1,284 @@
+"""The one factorisation of `K + shift M` that serves a large system, on the device or the host.
+
+An algorithm is given a `Solver`, and does not know which kind. Outside `jit` the factors are kept
+from call to call. Under it the device's are part of the program, and the host's are callbacks.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCSR
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ssmjax.errors import InputError
+from ssmjax.numerics.arrays import nan_unless, probe
+from ssmjax.numerics.banded import Band, Factors, factorise_band
+from ssmjax.numerics.cholesky import connected_parts, factorise
+from ssmjax.numerics.diagnosis import INDEFINITE
+from ssmjax.numerics.kernels import full_precision, kernel
+from ssmjax.numerics.matrices import as_matrix, asymmetry_limit, require_mass, require_symmetric
+from ssmjax.numerics.memory import default_device, memory_limit
+from ssmjax.numerics.operators import Operator, device_band, operator
+from ssmjax.numerics.pencil import EPS, Pencil, Product, Scales, Shapes, Solve, dots
+from ssmjax.numerics.spectrum import diagonal_ratios, typical
+from ssmjax.numerics.tracing import detach, is_eager, on_device
+
+T = TypeVar("T")
+
+# As parts of a typical K_ii / M_ii. The first lifts rigid-body modes above rounding in float64,
+# and the others above that of a file with few digits.
+_SHIFTS = np.array([1e-13, 1e-10, 1e-7, 1e-4])
+
+
+@dataclasses.dataclass
+class Solver:
+    """The matrices, their factors, and the lowest eigenpairs as far as those are known."""
+
+    pencil: Pencil
+    solve: Solve
+    modes: tuple[Float[Array, " k"], Shapes] | None = None
+
+
+def _is_above_rounding(shifted: Any, magnitudes: Any, solve: Callable, noise: Any) -> Any:
+    """Noise can leave the pivots of a singular matrix positive. Its response gives it away."""
+    motion = solve((noise * shifted.diagonal() ** 0.5)[:, None])
+    return dots(motion, shifted @ motion)[0] > EPS * dots(abs(motion), magnitudes @ abs(motion))[0]
+
+
+@kernel
+def _factorised_on_device(M: Operator, K: Operator, band: Band) -> tuple[Scales, Factors]:
+    diagonals, noise = (M.diagonal(), K.diagonal()), probe(K.size, K.dtype)
+    scale = typical(diagonal_ratios(*diagonals))
+
+    def attempt(state: tuple) -> tuple[Array, Bool[Array, ""], Factors]:
+        shifted = K.combined(M, 1.0, scale * jnp.asarray(_SHIFTS)[state[0]])
+        factors = factorise_band(band, *shifted.entries(), signed=False)
+        above = _is_above_rounding(shifted, jax.tree.map(abs, K), factors.solve, noise)
+        return state[0] + 1, factors.is_definite & above, factors
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, (jnp.int32(0),)))
+    tries, found, factors = jax.lax.while_loop(
+        lambda state: ~state[1] & (state[0] < len(_SHIFTS)), attempt, blank
+    )
+    shift = nan_unless(found, scale * jnp.asarray(_SHIFTS)[tries - 1])
+    return Scales(*diagonals, scale, shift, jnp.zeros(K.size, np.int32)), factors
+
+
+_solve_on_device = kernel(Factors.solve)
+
+
+def _placed(matrix: scipy.sparse.csr_array) -> Product:
+    """For kernels. On a CPU a product by rows is four times as fast, and shares the entries."""
+    if default_device().platform != "cpu":
+        return operator(as_matrix(matrix, "A matrix"))
+    data, indices, starts = map(on_device, (matrix.data, matrix.indices, matrix.indptr))
+    matrix.data, matrix.indices = np.asarray(data), np.asarray(indices)
+    return BCSR((data, indices, starts), shape=matrix.shape)
+
+
+class KnownMatrices:
+    """Matrices whose values are known, with their factors.
+
+    Attributes:
+        arrays: Those that it was last asked for by, which are immutable.
+    """
+
+    def __init__(self, M: Operator, K: Operator, band: Band | None):
+        self.arrays: list[weakref.ref] = []
+        self.mass, self.stiffness = (self._symmetric(matrix) for matrix in (M, K))
+        self.is_on_device = band is not None
+        if band is None:
+            self.scales, self.solve = self._factorised_on_host()
+        else:
+            self.scales, factors = _factorised_on_device(M, K, band)
+            self.solve = functools.partial(_solve_on_device, factors)
+        if np.isnan(self.scales.shift):
+            raise InputError(INDEFINITE)
+        self.scales = self.scales._replace(parts=connected_parts(self.stiffness + self.mass))
+
+    @staticmethod
+    def _symmetric(matrix: Operator) -> scipy.sparse.csr_array:
+        known = scipy.sparse.csr_array(matrix.on_host(), dtype=float)
+        if not np.isfinite(known.data).all():
+            raise InputError("A matrix holds NaN or infinity. Check the parameters of the model.")
+        return (known + known.T) / 2
+
+    def _factorised_on_host(self) -> tuple[Scales, Callable]:
+        diagonals = self.mass.diagonal(), self.stiffness.diagonal()
+        scale = typical(diagonal_ratios(*diagonals))
+        noise = np.random.default_rng(0).normal(size=len(diagonals[0]))
+        for shift in scale * _SHIFTS:
+            solve = factorise(shifted := self.stiffness + shift * self.mass)
+            if solve is not None and _is_above_rounding(shifted, abs(self.stiffness), solve, noise):
+                return Scales._make((*diagonals, scale, shift, None)), solve
+            del solve
+        raise InputError(INDEFINITE)
+
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self.arrays) and all(array() is not None for array in self.arrays)
+
+    @functools.cached_property
+    def solver(self) -> Solver:
+        """For an eager algorithm."""
+        mass, stiffness, solve = _placed(self.mass), _placed(self.stiffness), self.solve
+        pencil = Pencil(mass, stiffness, stiffness, jax.tree.map(on_device, self.scales))
+        return Solver(pencil, lambda loads: on_device(solve(loads)))
+
+
+# By the content of their matrices, oldest first. Adjoint solves and later calls find them here.
+_KEPT: dict[bytes, KnownMatrices] = {}
+_LOCK = threading.RLock()
+# What a solid's factors take for each entry of its stiffness. Thin parts take less.
+_BYTES_PER_ENTRY = 300
+
+
+def _make_room(stiffness: Operator) -> None:
+    """Keep the host's factors of the systems that still exist, in up to half of the memory."""
+    entries = jax.tree.leaves(stiffness)[0].size
+    for key, kept in reversed(list(_KEPT.items())):
+        entries += kept.stiffness.nnz * kept.is_in_use
+        is_full = kept.is_on_device or entries * _BYTES_PER_ENTRY > memory_limit() / 2
+        if is_full or not kept.is_in_use:
+            del _KEPT[key]
+
+
+def _known(M: Operator, K: Operator, checked: bool) -> KnownMatrices:
+    leaves = jax.tree.leaves((M.matrix, K.matrix))
+    for kept in _KEPT.values():
+        if [id(array()) for array in kept.arrays] == list(map(id, leaves)):
+            return kept
+    digest = hashlib.sha256(repr(M.size).encode())
+    for leaf in leaves:
+        digest.update(np.ascontiguousarray(leaf).data)
+    key = digest.digest()
+    # A callback must not wait for the device.
+    if key not in _KEPT or (_KEPT[key].is_on_device and not checked):
+        _make_room(K)
+        if not checked:  # `System` cannot check traced values.
+            require_symmetric(M, "The mass matrix")
+            require_symmetric(K, "The stiffness matrix")
+            require_mass(M)
+        _KEPT[key] = KnownMatrices(M, K, device_band(K, M) if checked else None)
+    if checked:
+        _KEPT[key].arrays = [weakref.ref(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
+    return _KEPT[key]
+
+
+def known_matrices(M: Operator, K: Operator) -> KnownMatrices:
+    """For work on the host, outside `jit`."""
+    with _LOCK:
+        return _known(*detach((M, K)), checked=True)
+
+
+# What running programs have borrowed, by their tickets. A failed factorisation has none.
+_LENT: dict[int, KnownMatrices] = {}
+_TICKETS = itertools.count(1)
+
+
+def _borrow(M: Operator, K: Operator) -> tuple[np.ndarray, Scales]:
+    with _LOCK:
+        try:
+            known = _known(M, K, checked=False)
+        except InputError:
+            ones = np.ones(K.size)
+            return np.array(0), Scales._make((ones, ones, 1.0, np.nan, ones.astype(np.int32)))
+        _LENT[ticket := next(_TICKETS)] = known
+    return np.array(ticket), known.scales
+
+
+def _give_back(ticket: Int[Array, ""], _: Array) -> np.ndarray:
+    return np.array(_LENT.pop(int(np.asarray(ticket)), None) is not None)
+
+
+def _apply_lent(name: str, ticket: Int[Array, ""], given: Shapes) -> np.ndarray:
+    known, columns = _LENT.get(int(np.asarray(ticket))), np.asarray(given)
+    if known is None:
+        return np.zeros_like(columns)
+    with _LOCK:
+        return known.solve(columns) if name == "solve" else getattr(known, name) @ columns
+
+
+class _Lent(eqx.Module):
+    """One of the host's matrices, or the inverse that its factors are, from inside a program."""
+
+    name: str = eqx.field(static=True)
+    ticket: Int[Array, ""]
+
+    def __matmul__(self, columns: Shapes) -> Shapes:
+        like = jax.ShapeDtypeStruct(columns.shape, columns.dtype)
+        return jax.pure_callback(_APPLY_LENT[self.name], like, self.ticket, columns)
+
+
+_APPLY_LENT = {
+    name: functools.partial(_apply_lent, name) for name in ("mass", "stiffness", "solve")
+}
+
+
+def _marked(valid: Bool[Array, ""], results: T) -> T:
+    return jax.tree.map(lambda x: nan_unless(valid, x) if eqx.is_inexact_array(x) else x, results)
+
+
+def _through_callbacks(function: Callable[..., T], M: Operator, K: Operator, arrays: tuple) -> T:
+    # One design at a time, so that the host holds the factors of only one.
+    @jax.custom_batching.sequential_vmap
+    def borrowing(M: Operator, K: Operator, arrays: tuple) -> T:
+        each, one = jnp.zeros(K.size), jnp.zeros(())
+        like = jnp.int64(0), Scales(each, each, one, one, each.astype(np.int32))
+        ticket, scales = jax.pure_callback(_borrow, like, M, K)
+        mass, stiffness, inverse = (_Lent(name, ticket) for name in _APPLY_LENT)
+        results = function(Solver(Pencil(mass, stiffness, K, scales), inverse.__matmul__), *arrays)
+        last = sum(leaf.ravel()[:1].real.sum() for leaf in jax.tree.leaves(results))
+        return _marked(jax.pure_callback(_give_back, jnp.bool_(True), ticket, last), results)
+
+    return borrowing(M, K, jax.tree.map(jnp.asarray, arrays))
+
+
+@kernel
+def _traced_pencil(M: Operator, K: Operator, scales: Scales) -> Pencil:
+    """Its shift is NaN for matrices that `System` would refuse if it knew their values."""
+    valid = (scales.mass >= -asymmetry_limit(M) * EPS**0.5 * scales.mass.max()).all()
+    for matrix, diagonal in (M, scales.mass), (K, scales.stiffness):
+        unit = jnp.where(diagonal > 0, diagonal, np.inf) ** -0.5
+        motion = probe(K.size, K.dtype) * unit
+        # The errors in a row of some hundred entries add up.
+        valid &= (abs(matrix @ motion - matrix.T @ motion) * unit < 30 * asymmetry_limit(K)).all()
+    mass, stiffness = (matrix.combined(matrix.T, 0.5, 0.5) for matrix in (M, K))
+    return Pencil(mass, stiffness, K, scales._replace(shift=nan_unless(valid, scales.shift)))
+
+
+class Factorisation(eqx.Module):
+    """A way to run algorithms on two matrices. In a program, all its runs share the factors."""
+
+    M: Operator
+    K: Operator
+    traced: tuple[Pencil, Factors] | None
+
+    def __init__(self, M: Operator, K: Operator):
+        self.M, self.K = M, K = detach((M, K))
+        self.traced = None
+        if not is_eager((M, K)) and (band := device_band(K, M)) is not None:
+            scales, factors = _factorised_on_device(M, K, band)
+            self.traced = _traced_pencil(M, K, scales), factors
+
+    @full_precision
+    def run(self, function: Callable[..., T], *arrays: PyTree) -> T:
+        """`function(solver, *arrays)`, with no derivatives. A failure under `jit` gives NaN."""
+        own, arrays = detach((self, arrays))
+        if is_eager((own, arrays)):
+            return function(known_matrices(own.M, own.K).solver, *arrays)
+        if (traced := own.traced or Factorisation(own.M, own.K).traced) is None:
+            return _through_callbacks(function, own.M, own.K, arrays)
+        solver = Solver(traced[0], functools.partial(_solve_on_device, traced[1]))
+        return _marked(solver.pencil.scales.shift > 0, function(solver, *arrays))
