@@ -46,9 +46,9 @@ T = TypeVar("T", Array, np.ndarray)
 # A step that changes a solution by less than this is the last, and leaves a far smaller error.
 _SETTLED, _SETTLED_FOR_SPAN = 1e-7, 1e-4
 _DOUBTFUL = 1e-5
-# Under `jit` there is room for the second number of steps. Outside it the first room is the third.
-_MOST_STEPS, _TRACED_STEPS, _EXPECTED_STEPS = 40, 20, 8
-_GROUP = 4
+_MOST_STEPS, _GROUP = 80, 4
+# The room for vectors, in whole blocks. Outside `jit` it grows.
+_FIRST_ROOM, _TRACED_ROOM = 8, 20
 
 
 def divisors(
@@ -130,7 +130,8 @@ def _galerkin(
     sizes = abs(found).max(axis=1)
     change = (abs(found - before.found).max(axis=1) / jnp.where(sizes > 0, sizes, 1)).max()
     resonant = jnp.where(driven.any(), values[driven.any(axis=0).argmax()] ** 0.5, 0)
-    change = jnp.where(space.progress.count > space.progress.size, change, 0)
+    count, size = space.progress.count, space.progress.size
+    change = jnp.where(count == size, 0, jnp.where(size == 0, np.inf, change))
     return _Beyond(found, change, resonant, before.steps + 1)
 
 
@@ -168,12 +169,12 @@ def _beyond_modes(
 
         def unsettled(state: tuple[Space, _Beyond]) -> Flag:
             change, steps = flow.arrays((state[1].change, state[1].steps))
-            is_first = (steps == 1) & (state[0].waiting > 0)
-            return is_first | ((change > tolerance) & (steps <= most))
+            size, waiting = state[0].size, state[0].waiting
+            has_room = flow.grows | (size + 2 * waiting <= len(state[0].vectors))
+            return (change > tolerance) & has_room & (steps < _MOST_STEPS)
 
-        most = _MOST_STEPS if flow.grows else _TRACED_STEPS
         block = lanczos.width * (1 + damping.needs_modes)
-        space = lanczos.empty(block * (_EXPECTED_STEPS if flow.grows else most + 1))
+        space = lanczos.empty(block * (_FIRST_ROOM if flow.grows else _TRACED_ROOM))
         beyond = flow.repeat_while(unsettled, step, (space, start))[1]
         return _checked(flow.arrays(beyond), flow.grows) if exact else beyond.found
 
