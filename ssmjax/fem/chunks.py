@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-# A chunk holds about this many numbers.
+from ssmjax.numerics import chunk_scale
+
+# On a CPU, a chunk holds about this many numbers.
 _CHUNK_ENTRIES = 2**19
 
 
 def _chunk_count(count: int, entries: int) -> int:
-    return -(-count // max(1, _CHUNK_ENTRIES // entries))
+    return -(-count // max(1, _CHUNK_ENTRIES * chunk_scale() // entries))
 
 
 def _in_chunks(tree: PyTree, entries: int, mode: str, **fill: int) -> PyTree:

@@ -53,7 +53,7 @@ from ssmjax.numerics.matrices import (
     require_mass,
     require_symmetric,
 )
-from ssmjax.numerics.memory import default_device, device_memory, require_memory
+from ssmjax.numerics.memory import chunk_scale, require_memory
 from ssmjax.numerics.operators import (
     Dense,
     HostMatrix,

@@ -38,6 +38,11 @@ def device_memory() -> float:
     return (default_device().memory_stats() or {}).get("bytes_limit") or memory_limit()
 
 
+def chunk_scale() -> int:
+    """How many times a CPU's chunk of work, which fits its cache, the device takes at once."""
+    return 1 if default_device().platform == "cpu" else max(int(device_memory() / 2**29), 1)
+
+
 def require_memory(size: int, itemsize: int, count: int | None) -> None:
     """For `count` modes by Lanczos, or for the dense solver if that is None."""
     columns = _DENSE_COPIES * size if count is None else _SPARSE_COPIES * count

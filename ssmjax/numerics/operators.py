@@ -17,6 +17,7 @@ from ssmjax.numerics.arrays import after, nan_unless, probe
 from ssmjax.numerics.banded import Band, band_of, factorise_band, leave_to_host
 from ssmjax.numerics.cholesky import factorise, solves_on_device
 from ssmjax.numerics.kernels import brief_kernel, full_precision
+from ssmjax.numerics.memory import chunk_scale
 from ssmjax.numerics.tracing import concrete, on_device
 
 # A matrix as users see it in a `System`, and the same for NumPy and SciPy.
@@ -148,7 +149,7 @@ class Sparse(Operator):
             values, places = chunk
             return total.at[places[:, 0]].add(values[:, None] * columns[places[:, 1]]), None
 
-        length = max(self.size, _CHUNK_TERMS // max(columns.shape[1], 1))
+        length = max(self.size, _CHUNK_TERMS * chunk_scale() // max(columns.shape[1], 1))
         count = max(len(data) // length, 1)
         spare = (0, -len(data) % count)
         values = jnp.pad(data, spare).reshape(count, -1)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ssmjax.numerics.arrays import probes
 from ssmjax.numerics.spectrum import massless_eigenvalue
 from ssmjax.numerics.tracing import refuse_derivative
 
@@ -87,8 +88,7 @@ class Pencil(eqx.Module):
 
     def random_loads(self, seed: Int[Array, ""] | int, count: int) -> Shapes:
         """Each drives all the modes about alike."""
-        noise = jax.random.uniform(jax.random.key(seed), (self.size, count), float, -1, 1)
-        return jnp.sqrt(self.weights) * noise
+        return jnp.sqrt(self.weights) * probes(self.size, count, float, seed)
 
     def cancelled(self, shapes: Shapes) -> Float[Array, " k"]:
         """`|u|' |K| |u|` for each shape."""

@@ -19,13 +19,15 @@ ForceModel = Callable[[Samples, Samples], tuple[np.ndarray, np.ndarray]]
 
 # Each shape of a kernel is compiled once, so samples and directions come in multiples of these.
 _CHUNK, _WIDTH = 32, 8
+# An orbit is looked at in this many instants, whose forces are one call.
+PHASES = 11
 # Up to this many directions, elements give their whole tensors sooner than the slices in use.
 _ELEMENT_TENSORS = 40
 
 
 @kernel
-def _force(force: Force, q: Float[Array, " n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
-    return force(q, v)
+def _forces(force: Force, q: Float[Array, "k n"], v: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    return jax.vmap(force)(q, v)
 
 
 @kernel
@@ -68,9 +70,14 @@ def forces_at(whole: Whole, q: Columns, v: Columns) -> Columns:
 
 def on_columns(whole: Whole, force: Force, q: Columns, v: Columns) -> Columns:
     """Any force on the system's DOFs, for each column."""
-    call = _force if force.is_traceable else lambda force, q, v: force(q, v)
-    states = np.stack([q.T, v.T], axis=1).astype(whole.basis.shapes.dtype)
-    return np.stack([np.asarray(call(force, *state), float) for state in states], axis=1)
+    states = [np.asarray(x.T, whole.basis.shapes.dtype) for x in (q, v)]
+    if not force.is_traceable:
+        return np.array(list(map(force, *states)), float).T
+    spare = (0, -q.shape[1] % PHASES), (0, 0)
+    blocks = (np.pad(x, spare).reshape(-1, PHASES, len(q)) for x in states)
+    # All are sent before the first is read.
+    found = [_forces(force, *block) for block in zip(*blocks, strict=True)]
+    return np.vstack(jax.device_get(found), dtype=float)[: q.shape[1]].T
 
 
 def _polynomial(

@@ -14,12 +14,19 @@ from ssmjax.forces import Force
 from ssmjax.modal import ReducedModel, top_frequency
 from ssmjax.numerics import detach
 from ssmjax.reduction.checkpoints import Checkpoint
-from ssmjax.reduction.forces import ForceModel, force_model, forces_at, on_columns, sampled_model
+from ssmjax.reduction.forces import (
+    PHASES,
+    ForceModel,
+    force_model,
+    forces_at,
+    on_columns,
+    sampled_model,
+)
 from ssmjax.reduction.whole import Columns, Whole
 from ssmjax.response import fourier_grid, has_constant_part
 from ssmjax.system import Forcing
 
-_SNAPSHOT_ORBITS, _SNAPSHOT_PHASES = 6, 11
+_SNAPSHOT_ORBITS = 6
 _SUMMARY_VECTORS, _STRETCHING_VECTORS = 8, 3
 # So many of the lowest modes that the motion leaves alone are given their own stretching, if they
 # are within this multiple of the forcing's frequency, where the motion can pump them.
@@ -54,7 +61,7 @@ class _Snapshots(NamedTuple):
 
     def weighted(self, loads: Columns, about_mean: bool) -> Columns:
         """Loads at these instants, relative to the size of their orbits."""
-        loads = loads.reshape(len(loads), len(self.orbits), _SNAPSHOT_PHASES)
+        loads = loads.reshape(len(loads), len(self.orbits), PHASES)
         mean = loads.mean(axis=2, keepdims=True)
         sizes = np.array([orbit.sizes(about_mean) for orbit in self.orbits]).reshape(-1, 2, 1)
         return (mean / sizes[:, 0] + (loads - mean) / sizes[:, 1]).reshape(len(loads), -1)
@@ -64,7 +71,7 @@ def _snapshots(whole: Whole, shapes: Columns, checkpoints: list[Checkpoint]) -> 
     by_size = sorted(checkpoints, key=lambda checkpoint: checkpoint.rms)
     picks = np.unique(np.linspace(0, len(by_size) - 1, _SNAPSHOT_ORBITS).astype(int))
     orbits = [by_size[i] for i in picks]
-    motion = np.concatenate([orbit.motion(_SNAPSHOT_PHASES) for orbit in orbits], 1).swapaxes(1, 2)
+    motion = np.concatenate([orbit.motion(PHASES) for orbit in orbits], 1).swapaxes(1, 2)
     return _Snapshots(orbits, motion, forces_at(whole, *shapes @ motion[:2]))
 
 
@@ -84,11 +91,11 @@ def _residuals(
     power = float(forcing.power)
     if (modulation := _modulation(whole, forcing)) is not None:
         series = np.asarray(forcing.waveform.coefficients, float)
-        waves = [o.forcing(series, power, _SNAPSHOT_PHASES) for o in taken.orbits]
+        waves = [o.forcing(series, power, PHASES) for o in taken.orbits]
         forces -= on_columns(whole, modulation, shapes @ q, shapes @ v) * np.concatenate(waves)
     about_mean = has_constant_part(load.T)
     sizes = [o.strength(power) / o.sizes(about_mean)[1] for o in taken.orbits]
-    external = load @ fourier_grid(load.shape[1] // 2, _SNAPSHOT_PHASES)[0].T * np.abs(sizes).max()
+    external = load @ fourier_grid(load.shape[1] // 2, PHASES)[0].T * np.abs(sizes).max()
     return np.hstack([taken.weighted(forces, about_mean), external])
 
 
@@ -148,11 +155,11 @@ def surroundings(
     if known.shape[1] < system.size and taken is not None:
         if has_ritz:
             rest, count = known[:, model.size :], taken.force.shape[1]
-            changes = rest @ (rest.T @ residuals[:, :count][:, -2 * _SNAPSHOT_PHASES :])
+            changes = rest @ (rest.T @ residuals[:, :count][:, -2 * PHASES :])
             known = _stretching(whole, shapes, taken, changes, known)[0]
         watched = _watched(whole, model, forcing, taken.orbits[-1])
         for mode in watched if suspect is None else [suspect]:
-            changes = whole.modes[:, [mode] * _SNAPSHOT_PHASES]
+            changes = whole.modes[:, [mode] * PHASES]
             # The response may itself be a bending or a twist, with stretching of its own.
             for _ in range(1 if suspect is None else 2):
                 known, changes = _stretching(whole, shapes, taken, changes, known)

@@ -18,6 +18,21 @@ from ssmjax.response.methods.method import Correction, Jacobian, Method, Residua
 _CHORD_REACH = 0.02  # After a longer step than this, the factors are too old to polish with.
 
 
+def _after_swaps(pivots: Int[Array, " z"]) -> Int[Array, " z"]:
+    """The order of the rows. JAX swaps them one by one, which on a CPU takes as long as the LU."""
+    places = np.arange(len(pivots), dtype=np.int32)
+
+    def last_swap_with(rows: Array | np.ndarray) -> Array:
+        earlier = (pivots[None] == rows[:, None]) & (places[None] < places[:, None])
+        return jnp.where(earlier, places[None], -1).max(axis=1)
+
+    # Before its own swap, a place holds what the last swap with it had, and so on backwards.
+    source, last = last_swap_with(places), last_swap_with(pivots)
+    source = jnp.where(source < 0, places, source)
+    source = jax.lax.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], source)
+    return jnp.where(last < 0, pivots, source[last])
+
+
 class Bordered(NamedTuple):
     """The factorised Jacobian under two more rows: the plane, and the held coordinate."""
 
@@ -34,7 +49,8 @@ class Bordered(NamedTuple):
         units = (scales / scales[RMS])[None, :]
         # LAPACK stores by columns, so it takes the transpose without a copy.
         matrix = jnp.concatenate([border, first * units, jacobian[1:] * units])
-        return cls(*lu(matrix.T), scales)
+        factors, pivots, _ = lu(matrix.T)
+        return cls(factors, pivots, _after_swaps(pivots), scales)
 
     def solve(self, border: Float[Array, "k 2"], rows: Float[Array, "k rows"]) -> Array:
         """The changes of `z`, in units of its scales, that change the equations by this much."""

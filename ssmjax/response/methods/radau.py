@@ -18,6 +18,7 @@ _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 _PARABOLA = np.linalg.inv(np.vander(_NODES, increasing=True))
 _INTEGRALS = (_NODES[:, None] ** np.arange(1, 4) / np.arange(1, 4)) @ _PARABOLA
 _MAX_ITERATIONS = 12
+_LAST_CHANGE = 1e2  # The multiple of the tolerance that the last Newton step may still correct.
 
 
 def _solve(matrix: Float[AnyArray, "n n"], right: Float[AnyArray, "n k"]) -> Float[Array, "n k"]:
@@ -90,32 +91,43 @@ class Radau5(diffrax.AbstractAdaptiveSolver):
         linear = identity + jnp.kron(maps[:, 0], self.stiffness) + jnp.kron(once, self.damping)
         linear = detach(linear.reshape(3, size, 3, size))
 
-        def iterate(carry: tuple) -> tuple:
-            stages, _, _, count = carry
-            values, slopes = at_stages(lambda *at: (accelerate(*at), self.slopes(*at)), stages)
+        def linearised(stages: Array) -> tuple[Array, Array]:
+            values, slopes = at_stages(
+                lambda *at: (accelerate(*at), self.slopes(*detach(at))), stages
+            )
             varying = (
                 slopes[:, part, :, None, :] * maps[:, part, None, :, None]
                 for part in range(slopes.shape[1])
             )
             matrix = sum(varying, linear).reshape(3 * size, -1) * jnp.tile(rows[0], 3)[:, None]
-            change = _solve(matrix, ((values - stages) * rows).reshape(-1, 1)).reshape(3, size)
-            moved = jnp.sum((step * change) ** 2 * (1 + step**2 * weights)[None, :])
-            return detach((stages + change, matrix, moved, count + 1))
+            return detach(matrix), ((values - stages) * rows).reshape(-1, 1)
+
+        def squared_size(change: Array) -> Array:
+            return jnp.sum((step * change) ** 2 * (1 + step**2 * weights)[None, :])
+
+        def iterate(carry: tuple) -> tuple:
+            stages, before, _, count = carry
+            change = _solve(*linearised(stages)).reshape(3, size)
+            moved = squared_size(change)
+            # What is left is at most this change times the last contraction.
+            left = jnp.where(moved < before, moved * (moved / before), moved)
+            return detach((stages + change, moved, left, count + 1))
 
         def unfinished(carry: tuple) -> Array:
             return (carry[2] > tolerance) & (carry[3] < _MAX_ITERATIONS)
 
         tolerance = epsilon(y0) * scale * (1 if y0.dtype == jnp.float64 else 10)
         guess = jnp.tile(solver_state[None] * rows, (3, 1))
-        start = detach((guess, identity, jnp.inf + scale, jnp.int32(0)))
-        stages, matrix, moved, _ = jax.lax.while_loop(unfinished, iterate, start)
-        solved = moved <= tolerance
+        start = detach((guess, 0 * scale, jnp.inf + scale, jnp.int32(0)))
+        stages, _, left, _ = jax.lax.while_loop(unfinished, iterate, start)
+        solved = left <= tolerance
 
         # One more Newton step carries the derivatives, so the loop above needs none.
         stages = jnp.where(solved, stages, 0)
-        inverse = jnp.where(solved, _solve(matrix, identity), 0)
-        values = at_stages(accelerate, stages)
-        stages += (inverse @ ((values - stages) * rows).ravel()).reshape(3, size)
+        matrix, mismatch = linearised(stages)
+        change = (jnp.where(solved, _solve(matrix, identity), 0) @ mismatch).reshape(3, size)
+        solved &= detach(squared_size(change)) <= _LAST_CHANGE * tolerance
+        stages += change
         y1 = coast[2] + maps[2] @ stages
         defect = jnp.where(self.follows, 0, _PARABOLA[0].astype(y0.dtype) @ stages - solver_state)
         error = jnp.where(solved, jnp.stack([step * defect, defect]) * step, jnp.inf)

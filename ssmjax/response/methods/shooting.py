@@ -152,9 +152,12 @@ class Shooting(Method):
             found = jnp.stack([found[0]] * 2)
         elif equations.stiff:
             steps = jnp.where(request.stability & fine.converged, request.steps, 0)
-            series = _integrate_series(self, equations, z, steps, _STIFF_HARMONICS)
+            # Steps beyond these are for harmonics that the series does not have.
+            fewer = jnp.minimum(steps, jnp.maximum(8 * _STIFF_HARMONICS, steps // 4))
+            series = _integrate_series(self, equations, z, fewer, _STIFF_HARMONICS)
             # The free motion of the faster vectors needs many more steps than the orbit.
-            found = monodromies(equations, z, series, 2 * len(series), 8 * steps)
+            more = jnp.minimum(16 * steps, jnp.maximum(64 * _STIFF_HARMONICS, 4 * steps))
+            found = monodromies(equations, z, series, 2 * len(series), more)
         return fine._replace(error=both.error[1] / self.richardson(equations), monodromies=found)
 
     def monodromies(self, equations: Equations, z: Vector, steps: Whole) -> Float[Array, "2 s s"]:

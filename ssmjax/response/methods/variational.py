@@ -1,17 +1,21 @@
 """The monodromy matrix of an orbit that is known as a Fourier series."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.continuation import Vector
+from ssmjax.numerics import AnyArray
 from ssmjax.response.methods.equations import STATIC_RATIO, Equations, State
 from ssmjax.response.methods.exponential import ExponentialRK4
 from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, lags, orders
 from ssmjax.response.methods.integration import equal_steps, second_derivative_term
 
 Slopes = Float[Array, "samples parts m m"]
+_FEWEST_SLOW = 3
 
 
 def sampled(equations: Equations, series: Series, samples: int) -> tuple:
@@ -78,24 +82,42 @@ def monodromies(
 
     Vectors that follow statically have no motion of their own, and get zeros.
     """
-    size, dtype = equations.size, z.dtype
-    linear = jnp.stack(equations.linear_part(z))
-    slow = jnp.ones(size, bool)
-    if equations.stiff:
-        # A vector that a harmonic of the orbit may resonate with is not static.
-        sizes = jnp.abs(series).max(axis=1)
-        highest = jnp.where(sizes > 1e-3 * sizes.max(), orders(len(series)), 0).max()
-        slow = ~equations.follows(z, jnp.maximum(STATIC_RATIO, 2 * highest).astype(dtype))
-        total = _balanced_slopes(equations, z, series, samples, ~slow)
-        slopes, linear = _condensed(total, ~slow), jnp.zeros_like(linear)
-    else:
-        slopes = slopes_along(equations, z, series, samples)
+    size, linear = equations.size, jnp.stack(equations.linear_part(z))
+    integrated = functools.partial(_integrated, equations.proportional, 2 * len(series) - 1, steps)
+    if not equations.stiff:
+        return integrated(linear, slopes_along(equations, z, series, samples), np.ones(size, bool))
+    # A vector that a harmonic of the orbit may resonate with is not static.
+    sizes = jnp.abs(series).max(axis=1)
+    highest = jnp.where(sizes > 1e-3 * sizes.max(), orders(len(series)), 0).max()
+    slow = ~equations.follows(z, jnp.maximum(STATIC_RATIO, 2 * highest).astype(z.dtype))
+    slopes = _condensed(_balanced_slopes(equations, z, series, samples, ~slow), ~slow)
 
+    def on_first(count: int) -> Array:
+        found = integrated(0 * linear[:, :count, :count], slopes[..., :count, :count], slow[:count])
+        rest = (0, size - count)
+        padded = jnp.pad(found.reshape(2, 2, count, 2, count), ((0, 0), (0, 0), rest, (0, 0), rest))
+        return padded.reshape(2, 2 * size, 2 * size)
+
+    # In a solid's span only the first few vectors are slow, and the rest would be most of the work.
+    if (few := (size + 2) // 3) < _FEWEST_SLOW:
+        return on_first(size)
+    return jax.lax.cond(slow[few:].any(), lambda: on_first(size), lambda: on_first(few))
+
+
+def _integrated(
+    proportional: bool,
+    terms: int,
+    steps: Int[Array, ""],
+    linear: Float[Array, "2 m m"],
+    slopes: Slopes,
+    moving: Bool[AnyArray, " m"],
+) -> Float[Array, "2 state state"]:
+    """The slopes are taken as a series of that many terms."""
+    (samples, parts, size, _), dtype = slopes.shape, slopes.dtype
     # The mean joins the part that is integrated exactly.
-    parts, terms = slopes.shape[1], 2 * len(series) - 1
-    mean = slopes.mean(0) * (np.eye(size, dtype=dtype)[None] if equations.proportional else 1)
+    mean = slopes.mean(0) * (np.eye(size, dtype=dtype)[None] if proportional else 1)
     exact = linear + jnp.pad(mean, ((0, 2 - parts), (0, 0), (0, 0)))
-    exact = jnp.diagonal(exact, axis1=1, axis2=2) if equations.proportional else exact
+    exact = jnp.diagonal(exact, axis1=1, axis2=2) if proportional else exact
     varying = (mean[None] - slopes).swapaxes(1, 2).reshape(samples, -1)
     waves = jnp.matmul(fourier_grid(terms // 2, samples, dtype)[2], varying)
 
@@ -112,6 +134,6 @@ def monodromies(
             end, _ = equal_steps(term, solver, start.reshape(2, size), steps, lambda t, y: t)
             return end.ravel()
 
-        return jax.vmap(column, 1, 1)(jnp.diag(jnp.tile(slow, 2).astype(dtype)))
+        return jax.vmap(column, 1, 1)(jnp.diag(jnp.tile(moving, 2).astype(dtype)))
 
     return jax.lax.map(monodromy, jnp.stack([steps, steps // 2]))
