@@ -1,11 +1,17 @@
-"""The whole job on a steel bracket, from its mesh file to its curve at an accuracy of 1e-3.
+"""The time of each step from a mesh to its curve at an accuracy of 1e-3, on any device.
 
-    python benchmarks/bracket.py MESH
+    python benchmarks/bracket.py [PART] [--released FOLDER]
 
-The mesh is in millimetres, with a group "root".
+PART is a steel bracket's mesh in millimetres with a group "root", or one of the two bars
+`cantilever` and `clamped`. FOLDER holds another release, which is then timed in the same run.
 """
 
+import argparse
+import json
+import os
+import subprocess
 import sys
+from pathlib import Path
 
 import jax
 from _processes import peak_gigabytes
@@ -13,33 +19,66 @@ from _timing import machine, seconds
 
 import ssmjax as sj
 
+# Each bar's supports, damping and forcing.
+BARS = {
+    "cantilever": (["x0"], (2.4, 0.0), (33.0, (230.0, 252.0))),
+    "clamped": (["x0", "x1"], (16.0, 6.3e-6), (180.0, (1440.0, 2150.0))),
+}
 
-def solid(mesh):
-    return sj.models.solid(mesh, 2.1e5, 0.3, 7.8e-9, "root", sj.Rayleigh(mass=7.1))
+
+def built(name):
+    if name not in BARS:
+        part = sj.models.solid(sj.io.read_mesh(name), 2.1e5, 0.3, 7.8e-9, "root", sj.Rayleigh(7.1))
+        return part, sj.Forcing(1.2e5, (677.0, 741.0))
+    (fixed, damping, forcing), mesh = BARS[name], sj.models.box((0.3, 0.02, 0.004), (8, 1, 1))
+    part = sj.models.solid(mesh, 2.1e11, 0.3, 7800, fixed, sj.Rayleigh(*damping))
+    return part, sj.Forcing(*forcing)
+
+
+def figures(name):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    found = {}
+
+    def step(title, function):
+        found[f"{title}, s"], value = seconds(function)
+        return value
+
+    def curve(method):
+        return sj.forced_response(model, forcing, method, progress=False)
+
+    part, forcing = step("Reading and building", lambda: built(name))
+    step("Factorising, and the lowest modes", lambda: sj.modal_basis(part, 16))
+    model = step("Reducing", lambda: sj.reduce(part, forcing, 1e-3, progress=False))
+    branch = step("The curve by harmonic balance", lambda: curve(sj.HarmonicBalance()))
+    found["All of these, s"] = sum(found.values())
+    found["Their memory on the host, GB"] = peak_gigabytes()
+    step("The curve by shooting", lambda: curve(sj.Shooting()))
+    step("By harmonic balance, once compiled", lambda: curve(sj.HarmonicBalance()))
+    step("By shooting, once compiled", lambda: curve(sj.Shooting()))
+    return found | {"DOFs": part.size, "Vectors": model.size, "Peak rms": float(branch.peak().rms)}
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    shaker = sj.Forcing(1.2e5, (677.0, 741.0))
-    reading, mesh = seconds(lambda: sj.io.read_mesh(sys.argv[1]))
-    building, part = seconds(lambda: solid(mesh))
-    reducing, model = seconds(lambda: sj.reduce(part, shaker, 1e-3, progress=False))
-    following, branch = seconds(lambda: sj.forced_response(model, shaker, progress=False))
-    balance = sj.HarmonicBalance()
-    balancing, other = seconds(lambda: sj.forced_response(model, shaker, balance, progress=False))
-    print(*branch.orbits_at(700.0))
-    print(
-        model,
-        branch,
-        *(f"Peak rms {b.peak().rms:.7g}, all stable: {b.stable.all()}" for b in (branch, other)),
-        sep="\n",
-    )
-    print(
-        f"{part.size} DOFs, with compilation: {reading + building:.0f} s to read and build, "
-        f"{reducing:.0f} s to reduce, {following:.0f} s for the curve by shooting or "
-        f"{balancing:.0f} s by harmonic balance, {peak_gigabytes():.1f} GB"
-    )
+    parser = argparse.ArgumentParser()
+    parser.add_argument("part", nargs="?", default="cantilever")
+    parser.add_argument("--released", type=Path)
+    parser.add_argument("--json", action="store_true", help="time this process, and print JSON")
+    options = parser.parse_args()
+    if options.json:
+        return print(json.dumps(figures(options.part)))
+
+    def of(folder):
+        command = [sys.executable, __file__, options.part, "--json"]
+        environment = os.environ | {"PYTHONPATH": str(folder.resolve())}
+        return json.loads(subprocess.check_output(command, env=environment))
+
+    ours, theirs = of(Path(__file__).parents[1]), options.released and of(options.released)
+    # Only now, since a process that has used a GPU holds most of its memory.
+    print(f"{machine()}, SSMJAX_SOLVER={os.environ.get('SSMJAX_SOLVER', '')}")
+    for name, value in ours.items():
+        beside = f"  {value / theirs[name]:.2f} of {theirs[name]:.6g}" if theirs else ""
+        print(f"{name:40}{value:10.6g}{beside}")
 
 
 if __name__ == "__main__":

@@ -93,6 +93,11 @@ def solver(request, monkeypatch):
     monkeypatch.setattr(solvers, "_KEPT", {})
 
 
+@pytest.fixture
+def device_solver(monkeypatch):
+    monkeypatch.setitem(os.environ, "SSMJAX_SOLVER", "jax")
+
+
 @pytest.fixture(params=[False, True], ids=["dense", "sparse"])
 def sparse(request):
     return request.param

@@ -1,6 +1,10 @@
 """Each stage and its gradient lowers for GPU and TPU. Nothing here runs on either."""
 
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import diffrax
 import equinox as eqx
@@ -10,6 +14,7 @@ import numpy as np
 import pytest
 
 import ssmjax as sj
+from tests.sparse_bar import BAR, bar_rms, sparse_bar
 
 
 def arch(x):
@@ -159,6 +164,31 @@ def types(line):
 @pytest.mark.parametrize("name", STAGES)
 def test_a_stage_and_its_gradient_stay_on_the_device(name, platform):
     assert faults(with_gradient(STAGES[name]), platform) == []
+
+
+@pytest.mark.slow
+def test_a_sparse_mesh_stays_on_the_device_from_its_nodes_to_an_orbit(device_solver):
+    def stage(x):
+        loaded = sj.preload(part := sparse_bar(x * BAR.nodes), part.load)
+        return bar_rms(x * BAR.nodes), loaded.equilibrium, curvature(part).total
+
+    assert faults(with_gradient(stage), "cuda") == []
+
+
+@pytest.mark.slow
+def test_a_transient_and_its_gradient_stay_on_the_device():
+    """diffrax's checks of its arguments are callbacks, unless this is set before it is imported."""
+    code = "import tests.test_export as here; here.check_a_transient()"
+    environment, root = os.environ | {"EQX_ON_ERROR": "nan"}, Path(__file__).parents[1]
+    subprocess.run([sys.executable, "-c", code], env=environment, cwd=root, check=True)
+
+
+def check_a_transient():
+    def stage(x):
+        return sj.simulate(modal_damping(x), sj.Forcing(0.02, 2.0), np.arange(3.0), max_steps=16)
+
+    for platform in ("cuda", "tpu"):
+        assert faults(with_gradient(stage), platform) == []
 
 
 def test_the_checks_see_each_fault():

@@ -1,7 +1,11 @@
 """`ssmjax doctor`: does a known case come out right on this machine's device, and how fast?"""
 
+import contextlib
+import os
 import platform
 import time
+from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -10,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.design import host_device
-from ssmjax.manifold import curvature, spectral_submanifold
-from ssmjax.models import three_mass
+from ssmjax.errors import InputError
+from ssmjax.manifold import curvature, normal_form, spectral_submanifold
+from ssmjax.models import box, solid, three_mass
 from ssmjax.response import periodic_orbit
 from ssmjax.system import Forcing
 from ssmjax.tables import Table
@@ -21,6 +26,8 @@ from ssmjax.tables import Table
 KNOWN = (-18.220747, 0.08488567)
 _TOLERANCES = {"float32": (1e-4, 1e-2), "float64": (1e-5, 1e-4)}
 _DESIGNS = 32
+# Just over the size at which the matrices are sparse.
+_BAR_CELLS, _SPARSE_TOLERANCE = (24, 2, 2), 1e-5
 
 
 class _Run(NamedTuple):
@@ -65,6 +72,37 @@ def _check(device: jax.Device, host: jax.Device | None, dtype: str) -> tuple[Tab
     return Table(f"In {dtype}:", header, rows), passed
 
 
+@contextlib.contextmanager
+def _using(solver: str) -> Iterator[None]:
+    before, os.environ["SSMJAX_SOLVER"] = os.environ.get("SSMJAX_SOLVER", ""), solver
+    try:
+        yield
+    finally:
+        os.environ["SSMJAX_SOLVER"] = before
+
+
+def _mesh_job(solver: str) -> tuple[Float[np.ndarray, "2"], float]:
+    """A steel bar's first frequency and its hardening by that sparse solver, and the seconds."""
+    start = time.perf_counter()
+    with jax.enable_x64(True), _using(solver):
+        bar = solid(box((0.3, 0.02, 0.004), _BAR_CELLS), 2.1e11, 0.3, 7800, ["x0", "x1"])
+        form = normal_form(bar, [0], order=3)
+        values = np.imag([form.coefficient((1, 0)), form.coefficient((2, 1))])
+    return values, time.perf_counter() - start
+
+
+def _check_sparse() -> tuple[Table, bool]:
+    runs = {solver: _mesh_job(solver) for solver in ("jax", "superlu")}
+    gap = np.abs(runs["jax"][0] / runs["superlu"][0] - 1).max()
+    rows = [[name, *(f"{x:.7g}" for x in values), f"{t:.1f}"] for name, (values, t) in runs.items()]
+    right = bool(gap <= _SPARSE_TOLERANCE)
+    title = (
+        f"A small mesh by the device's sparse solver and by the host's. They are {gap:.0e} apart: "
+        + ("ok." if right else "WRONG. Set SSMJAX_SOLVER=superlu.")
+    )
+    return Table(title, ["solver", "frequency", "hardening", "s, with compiling"], rows), right
+
+
 def run() -> int:
     """Print the report. The result is the exit status: 0 if every check passed, and else 1."""
     packages = (f"{name} {version(name)}" for name in ("ssmjax", "jax", "jaxlib", "diffrax"))
@@ -90,11 +128,13 @@ def run() -> int:
     )
     passed = True
     # A TPU has no dependable float64.
-    for dtype in ["float32"] if device.platform == "tpu" else _TOLERANCES:
+    checks = {f"In {dtype}": partial(_check, device, host, dtype) for dtype in _TOLERANCES}
+    checks["On a mesh"] = _check_sparse
+    for name, check in list(checks.items())[: 1 if device.platform == "tpu" else None]:
         try:
-            table, right = _check(device, host, dtype)
-        except RuntimeError as error:
-            table, right = Table(f"In {dtype} the case could not run: {error}"), False
+            table, right = check()
+        except (RuntimeError, InputError) as error:
+            table, right = Table(f"{name} the case could not run: {error}"), False
         print(table.text(), flush=True)
         passed &= right
     failure = "FAILED. Do not trust this set-up: reinstall JAX, or set JAX_PLATFORMS=cpu."

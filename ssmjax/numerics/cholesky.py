@@ -1,7 +1,10 @@
 """Which sparse solver is in use, and the host's: factorisations of a positive definite matrix."""
 
+import contextlib
+import ctypes
 import importlib
 import os
+import warnings
 import weakref
 from collections.abc import Callable
 
@@ -91,13 +94,23 @@ def _pardiso(matrix: csr_array) -> Solve | None:
 def _cholmod(matrix: csr_array) -> Solve | None:
     from sksparse import cholmod
 
+    # Its C library would print that a matrix is not definite, which here is only an answer.
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(cholmod.__file__).SuiteSparse_config_printf_func_set(None)
     try:
-        if hasattr(cholmod, "cho_factor"):  # From scikit-sparse 0.5.
-            return cholmod.cho_factor(matrix.tocsc()).solve
-        # The other mode is an LDL' factorisation, which takes an indefinite matrix too.
-        return cholmod.cholesky(scipy.sparse.csc_matrix(matrix), mode="supernodal")
+        if not hasattr(cholmod, "cho_factor"):  # Before scikit-sparse 0.5.
+            # The other mode is an LDL' factorisation, which takes an indefinite matrix too.
+            return cholmod.cholesky(scipy.sparse.csc_matrix(matrix), mode="supernodal")
+        factors = cholmod.cho_factor(matrix.tocsc())
     except cholmod.CholmodNotPositiveDefiniteError:
         return None
+
+    def solve(loads: Vectors) -> Vectors:
+        # A free structure is meant to be nearly singular, and its rounding is judged elsewhere.
+        with warnings.catch_warnings(action="ignore", category=cholmod.CholmodWarning):
+            return factors.solve(loads)
+
+    return solve
 
 
 _SMALL = 2000

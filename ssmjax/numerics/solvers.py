@@ -159,18 +159,19 @@ def _known(M: Operator, K: Operator, checked: bool) -> KnownMatrices:
     for kept in _KEPT.values():
         if [id(array()) for array in kept.arrays] == list(map(id, leaves)):
             return kept
-    digest = hashlib.sha256(repr(M.size).encode())
+    # A callback must not wait for the device.
+    band = device_band(K, M) if checked else None
+    digest = hashlib.sha256(repr((M.size, band is None)).encode())
     for leaf in leaves:
         digest.update(np.ascontiguousarray(leaf).data)
     key = digest.digest()
-    # A callback must not wait for the device.
-    if key not in _KEPT or (_KEPT[key].is_on_device and not checked):
+    if key not in _KEPT:
         _make_room(K)
         if not checked:  # `System` cannot check traced values.
             require_symmetric(M, "The mass matrix")
             require_symmetric(K, "The stiffness matrix")
             require_mass(M)
-        _KEPT[key] = KnownMatrices(M, K, device_band(K, M) if checked else None)
+        _KEPT[key] = KnownMatrices(M, K, band)
     if checked:
         _KEPT[key].arrays = [weakref.ref(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
     return _KEPT[key]

@@ -27,11 +27,36 @@ def test_the_known_values():
 def test_this_machine_passes(capsys):
     assert doctor.run() == 0
     report = capsys.readouterr().out
-    for part in (str(jax.devices()[0]), "In float32", "In float64", "All checks passed"):
+    for part in (
+        str(jax.devices()[0]),
+        "In float32",
+        "In float64",
+        "apart: ok",
+        "All checks passed",
+    ):
         assert part in report
     assert jax.config.jax_enable_x64
 
 
+@pytest.fixture
+def mesh_results(monkeypatch):
+    results = {"jax": np.ones(2), "superlu": np.ones(2)}
+    monkeypatch.setattr(doctor, "_mesh_job", lambda solver: (results[solver], 1.0))
+    return results
+
+
+@pytest.mark.parametrize("fault", [1.001, np.nan])
+def test_a_sparse_solver_that_differs_from_the_hosts_fails(
+    monkeypatch, capsys, mesh_results, fault
+):
+    monkeypatch.setattr(doctor, "_measure", lambda *_: doctor._Run(np.array([doctor.KNOWN]), 1, 1))
+    assert doctor.run() == 0
+    mesh_results["jax"][1] = fault
+    assert doctor.run() == 1
+    assert "WRONG. Set SSMJAX_SOLVER" in capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("mesh_results")
 @pytest.mark.parametrize("fault", [1.03, np.nan])
 @pytest.mark.parametrize("design", [0, 5])
 def test_a_device_that_differs_from_the_cpu_fails(monkeypatch, capsys, fault, design):
@@ -48,6 +73,7 @@ def test_a_device_that_differs_from_the_cpu_fails(monkeypatch, capsys, fault, de
     assert report.count("4.00  WRONG") == report.count("1.00     ok") == 2
 
 
+@pytest.mark.usefixtures("mesh_results")
 def test_a_device_that_cannot_run_fails(monkeypatch, capsys):
     def measure(device, dtype):
         raise jax.errors.JaxRuntimeError("out of memory")

@@ -30,7 +30,7 @@ def test_solves_for_one_load_and_for_many(solver):
         np.testing.assert_allclose(solve(load), np.linalg.solve(matrix.toarray(), load), atol=1e-12)
 
 
-def test_a_matrix_that_is_not_definite_gives_no_solver(solver):
+def test_a_matrix_that_is_not_definite_gives_no_solver(solver, capfd):
     matrix = in_parts()
     lowest = np.linalg.eigvalsh(matrix.toarray())[0]
     identity = scipy.sparse.eye_array(matrix.shape[0])
@@ -38,6 +38,7 @@ def test_a_matrix_that_is_not_definite_gives_no_solver(solver):
     assert cholesky.factorise(matrix - 1.01 * lowest * identity) is None
     empty_row = scipy.sparse.csr_array(np.diag([1.0, 0.0, 2.0]))
     assert cholesky.factorise(empty_row) is None
+    assert capfd.readouterr() == ("", "")
 
 
 def test_nested_dissection_fills_less_than_minimum_degree_on_a_block():
