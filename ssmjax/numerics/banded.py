@@ -133,8 +133,8 @@ class Factors(NamedTuple):
             motion = held - inverse(root, signs, pull)
             return through(values, rows, columns, motion), motion
 
-        spread = jnp.zeros((count * width, loads.shape[1]), loads.dtype).at[rank].set(loads)
-        spread = spread.reshape(count, width, -1)
+        spread = jnp.zeros((count * width, loads.shape[1]), loads.dtype)
+        spread = spread.at[rank].set(loads, unique_indices=True).reshape(count, width, -1)
         blocks, rest = (*self[1:], self.band.coupled), jnp.zeros_like(spread[0])
         # First each block moves with the later ones held, and then those let go.
         held = jax.lax.scan(forward, rest, (*blocks, spread))[1]

@@ -7,7 +7,6 @@ from call to call. Under it the device's are part of the program, and the host's
 import dataclasses
 import functools
 import hashlib
-import itertools
 import threading
 import weakref
 from collections.abc import Callable
@@ -137,35 +136,39 @@ class KnownMatrices:
         return Solver(pencil, lambda loads: on_device(solve(loads)))
 
 
-# By the content of their matrices, oldest first. Adjoint solves and later calls find them here.
-_KEPT: dict[bytes, KnownMatrices] = {}
+# By a digest of their matrices, oldest first. Adjoint solves and later calls find them here.
+_KEPT: dict[int, KnownMatrices] = {}
 _LOCK = threading.RLock()
 # What a solid's factors take for each entry of its stiffness. Thin parts take less.
 _BYTES_PER_ENTRY = 300
+# A program may be at work on the newest few that no system holds.
+_RECENT = 8
 
 
 def _make_room(stiffness: Operator) -> None:
     """Keep the host's factors of the systems that still exist, in up to half of the memory."""
     entries = jax.tree.leaves(stiffness)[0].size
-    for key, kept in reversed(list(_KEPT.items())):
-        entries += kept.stiffness.nnz * kept.is_in_use
-        is_full = kept.is_on_device or entries * _BYTES_PER_ENTRY > memory_limit() / 2
-        if is_full or not kept.is_in_use:
+    for age, (key, kept) in enumerate(reversed(list(_KEPT.items()))):
+        share = 1 / 2 if kept.is_in_use else (age < _RECENT and not kept.arrays) / 8
+        needed = (entries + kept.stiffness.nnz) * _BYTES_PER_ENTRY
+        if kept.is_on_device or needed > share * memory_limit():
             del _KEPT[key]
+        else:
+            entries += kept.stiffness.nnz
 
 
-def _known(M: Operator, K: Operator, checked: bool) -> KnownMatrices:
+def _kept(M: Operator, K: Operator, checked: bool) -> int:
+    """The key of these matrices, which are factorised if they are not there."""
     leaves = jax.tree.leaves((M.matrix, K.matrix))
-    for kept in _KEPT.values():
-        if [id(array()) for array in kept.arrays] == list(map(id, leaves)):
-            return kept
+    for key in _KEPT:
+        if [id(array()) for array in _KEPT[key].arrays] == list(map(id, leaves)):
+            return key
     # A callback must not wait for the device.
     band = device_band(K, M) if checked else None
     digest = hashlib.sha256(repr((M.size, band is None)).encode())
     for leaf in leaves:
         digest.update(np.ascontiguousarray(leaf).data)
-    key = digest.digest()
-    if key not in _KEPT:
+    if (key := int.from_bytes(digest.digest()[:8], signed=True)) not in _KEPT:
         _make_room(K)
         if not checked:  # `System` cannot check traced values.
             require_symmetric(M, "The mass matrix")
@@ -174,76 +177,71 @@ def _known(M: Operator, K: Operator, checked: bool) -> KnownMatrices:
         _KEPT[key] = KnownMatrices(M, K, band)
     if checked:
         _KEPT[key].arrays = [weakref.ref(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
-    return _KEPT[key]
+    return key
 
 
 def known_matrices(M: Operator, K: Operator) -> KnownMatrices:
-    """For work on the host, outside `jit`."""
+    """For work outside `jit`."""
     with _LOCK:
-        return _known(*detach((M, K)), checked=True)
+        return _KEPT[_kept(*detach((M, K)), checked=True)]
 
 
-# What running programs have borrowed, by their tickets. A failed factorisation has none.
-_LENT: dict[int, KnownMatrices] = {}
-_TICKETS = itertools.count(1)
-
-
-def _borrow(M: Operator, K: Operator) -> tuple[np.ndarray, Scales]:
+def _key_and_scales(M: Operator, K: Operator) -> tuple[np.ndarray, Scales]:
+    """A key of zero stands for a failure."""
     with _LOCK:
         try:
-            known = _known(M, K, checked=False)
+            key = _kept(M, K, checked=False)
         except InputError:
             ones = np.ones(K.size)
             return np.array(0), Scales._make((ones, ones, 1.0, np.nan, ones.astype(np.int32)))
-        _LENT[ticket := next(_TICKETS)] = known
-    return np.array(ticket), known.scales
+        return np.array(key), _KEPT[key].scales
 
 
-def _give_back(ticket: Int[Array, ""], _: Array) -> np.ndarray:
-    return np.array(_LENT.pop(int(np.asarray(ticket)), None) is not None)
-
-
-def _apply_lent(name: str, ticket: Int[Array, ""], given: Shapes) -> np.ndarray:
-    known, columns = _LENT.get(int(np.asarray(ticket))), np.asarray(given)
-    if known is None:
-        return np.zeros_like(columns)
+def _apply(name: str, given: Shapes, *which: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The result, and whether it is one. `which` is a key, or else the matrices themselves."""
+    columns = np.asarray(given)
     with _LOCK:
-        return known.solve(columns) if name == "solve" else getattr(known, name) @ columns
+        key = int(np.asarray(which[0])) if len(which) == 1 else _kept(*which, checked=False)
+        if (known := _KEPT.get(key)) is None:
+            return np.zeros_like(columns), np.array(key == 0)
+        found = known.solve(columns) if name == "solve" else getattr(known, name) @ columns
+    return found, np.array(True)
 
 
-class _Lent(eqx.Module):
+_APPLY = {name: functools.partial(_apply, name) for name in ("mass", "stiffness", "solve")}
+
+
+class _OnHost(eqx.Module):
     """One of the host's matrices, or the inverse that its factors are, from inside a program."""
 
     name: str = eqx.field(static=True)
-    ticket: Int[Array, ""]
+    key: Int[Array, ""]
+    matrices: tuple[Operator, Operator]
 
     def __matmul__(self, columns: Shapes) -> Shapes:
-        like = jax.ShapeDtypeStruct(columns.shape, columns.dtype)
-        return jax.pure_callback(_APPLY_LENT[self.name], like, self.ticket, columns)
+        call = functools.partial(jax.pure_callback, _APPLY[self.name], (columns, np.True_), columns)
+        # The matrices travel again only if their factors have had to make room.
+        found, is_kept = call(self.key)
+        return jax.lax.cond(is_kept, lambda: found, lambda: call(*self.matrices)[0])
 
 
-_APPLY_LENT = {
-    name: functools.partial(_apply_lent, name) for name in ("mass", "stiffness", "solve")
-}
-
-
-def _marked(valid: Bool[Array, ""], results: T) -> T:
+def _marked(solver: Solver, results: T) -> T:
+    valid = solver.pencil.scales.shift > 0
     return jax.tree.map(lambda x: nan_unless(valid, x) if eqx.is_inexact_array(x) else x, results)
 
 
 def _through_callbacks(function: Callable[..., T], M: Operator, K: Operator, arrays: tuple) -> T:
-    # One design at a time, so that the host holds the factors of only one.
+    # One design at a time, so that the host needs the factors of only one.
     @jax.custom_batching.sequential_vmap
-    def borrowing(M: Operator, K: Operator, arrays: tuple) -> T:
-        each, one = jnp.zeros(K.size), jnp.zeros(())
-        like = jnp.int64(0), Scales(each, each, one, one, each.astype(np.int32))
-        ticket, scales = jax.pure_callback(_borrow, like, M, K)
-        mass, stiffness, inverse = (_Lent(name, ticket) for name in _APPLY_LENT)
-        results = function(Solver(Pencil(mass, stiffness, K, scales), inverse.__matmul__), *arrays)
-        last = sum(leaf.ravel()[:1].real.sum() for leaf in jax.tree.leaves(results))
-        return _marked(jax.pure_callback(_give_back, jnp.bool_(True), ticket, last), results)
+    def one(M: Operator, K: Operator, arrays: tuple) -> T:
+        each, number = jnp.zeros(K.size), jnp.zeros(())
+        like = jnp.int64(0), Scales(each, each, number, number, each.astype(np.int32))
+        key, scales = jax.pure_callback(_key_and_scales, like, M, K)
+        mass, stiffness, inverse = (_OnHost(name, key, (M, K)) for name in _APPLY)
+        solver = Solver(Pencil(mass, stiffness, K, scales), inverse.__matmul__)
+        return _marked(solver, function(solver, *arrays))
 
-    return borrowing(M, K, jax.tree.map(jnp.asarray, arrays))
+    return one(M, K, jax.tree.map(jnp.asarray, arrays))
 
 
 @kernel
@@ -282,4 +280,4 @@ class Factorisation(eqx.Module):
         if (traced := own.traced or Factorisation(own.M, own.K).traced) is None:
             return _through_callbacks(function, own.M, own.K, arrays)
         solver = Solver(traced[0], functools.partial(_solve_on_device, traced[1]))
-        return _marked(solver.pencil.scales.shift > 0, function(solver, *arrays))
+        return _marked(solver, function(solver, *arrays))

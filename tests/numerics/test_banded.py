@@ -87,7 +87,6 @@ def test_a_preload_tells_buckling_as_the_host_does():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_sweep_over_shapes_equals_a_loop_on_the_host(monkeypatch):
     parts = np.linspace(0, 0.2, 8)
     swept = sj.sweep(lambda part: bar_rms(tapered(part)), parts, progress=False)

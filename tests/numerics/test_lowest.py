@@ -140,6 +140,19 @@ def test_derivatives_of_modes_and_failure_under_jit():
         jax.jacfwd(jax.jacfwd(modes))(0.0)
 
 
+def test_factors_that_made_room_during_a_program_are_made_again(monkeypatch):
+    real = solvers._key_and_scales
+
+    def then_forgotten(*matrices):
+        found = real(*matrices)
+        solvers._KEPT.clear()
+        return found
+
+    monkeypatch.setattr(solvers, "_key_and_scales", then_forgotten)
+    found = jax.jit(lambda system: sj.modal_basis(system, 16, sparse=True).frequencies)(lattice())
+    np.testing.assert_allclose(found**2, eigenvalues(12)[:16], rtol=1e-9)
+
+
 def test_an_enriched_basis_spans_the_static_responses():
     system = lattice()
     known = enrichment.lowest_modes(system, [0])
