@@ -1,10 +1,11 @@
 """Mode selection by spectral submanifolds, and nonlinear forced response, in JAX."""
 
-from importlib.metadata import version as _version
+from ssmjax import startup as _startup
 
-from ssmjax.startup import collector_paused as _collector_paused
+_startup.end_at_interrupt()
+with _startup.collector_paused():
+    from importlib.metadata import version as _version
 
-with _collector_paused():
     from ssmjax import io, models, plot
     from ssmjax.design import (
         Constraint,

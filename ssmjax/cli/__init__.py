@@ -14,6 +14,7 @@ from ssmjax.cli.console import Console, Exit
 from ssmjax.cli.modes import list_modes
 from ssmjax.cli.run import run
 from ssmjax.errors import InputError
+from ssmjax.startup import raise_at_interrupt
 
 __all__ = ["main"]
 
@@ -36,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
     console = Console(options.hz)
     try:
+        raise_at_interrupt()
         with console.catching_warnings(), compiled_code_kept(not options.no_cache):
             return int((run if options.command == "run" else list_modes)(options, console))
     except BrokenPipeError:

@@ -230,6 +230,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """The options, in which modes are indices. What was not given is None."""
     parser = _parser()
     options = parser.parse_args(_with_lists_joined(arguments))
+    if (out := getattr(options, "out", None)) is not None and not out.strip():
+        parser.error("--out is empty. Name a folder, or pass . for this one")
     # A flag that would have no effect is refused, so that nobody believes that it had one.
     rivals = [("damping", "damping_ratio"), ("damping", "rayleigh"), ("damping_ratio", "rayleigh")]
     rivals += [("load", "direction")]

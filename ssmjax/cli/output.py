@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ssmjax import io, plot
 from ssmjax.cli.readings import Output
 from ssmjax.cli.structure import solid_nodes
-from ssmjax.errors import InputError
+from ssmjax.errors import InputError, warn
 from ssmjax.modal import ReducedModel
 from ssmjax.response import Branch, Orbit
 from ssmjax.selection import Selection
@@ -53,18 +53,22 @@ def _refuse_earlier(folder: Path) -> None:
         )
 
 
+def _new_folder(name: str) -> Path:
+    """One of this name, with a number after it if that is taken."""
+    folder = Path(name)
+    for count in itertools.count(2):
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir(parents=True)
+            break
+        folder = Path(f"{name}-{count}")
+    return folder
+
+
 def _claim(out: str | None, stem: str, overwrite: bool) -> tuple[Path, bool]:
     """The folder, and whether it is new."""
     folder = Path(f"{stem}-results" if out is None else os.path.expanduser(out))
-    for count in itertools.count(2):
-        try:
-            folder.mkdir(parents=True)
-        except FileExistsError:
-            if out is not None or overwrite:
-                break
-            folder = Path(f"{stem}-results-{count}")
-        else:
-            return folder, True
+    if not os.path.lexists(folder) or (out is None and not overwrite):
+        return _new_folder(str(folder)), True
     if not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder. Name another with --out.")
     if not overwrite:
@@ -72,25 +76,53 @@ def _claim(out: str | None, stem: str, overwrite: bool) -> tuple[Path, bool]:
     return folder, False
 
 
-@contextlib.contextmanager
-def results_folder(out: str | None, stem: str, overwrite: bool) -> Iterator[tuple[Path, Path]]:
-    """The folder, and a draft inside it whose files move up once the run has ended well.
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Move each file to its folder, or else none."""
+    done = []
+    try:
+        for path, folder in moves:
+            done.append((path.replace(folder / path.name), path))
+    except BaseException:
+        for moved, path in reversed(done):
+            moved.replace(path)
+        raise
+
+
+class Destination(NamedTuple):
+    """The folder of results, and a draft inside it whose files move up once the run has ended.
 
     So a folder that cannot be written shows before the work starts, and a run that fails leaves
     earlier results as they were.
     """
+
+    folder: Path
+    draft: Path
+    overwrite: bool
+
+    def publish(self, is_fragment: bool) -> Path:
+        """Where the files went. Earlier results that cannot or should not go all stay."""
+        folder, earlier, new = self.folder, _earlier(self.folder), _earlier(self.draft)
+        reason = "this run was interrupted" if is_fragment else "another run wrote them meanwhile"
+        if not earlier or (self.overwrite and not is_fragment):
+            # All the earlier files go, as a plot that this run did not make would pass for its own.
+            (replaced := self.draft / "replaced").mkdir()
+            try:
+                _move_all([(path, replaced) for path in earlier] + [(path, folder) for path in new])
+                return folder
+            except OSError as error:
+                reason = f"one could not be replaced ({error})"
+        other = _new_folder(str(folder / "newer"))
+        _move_all([(path, other) for path in new])
+        warn(f"The earlier results in {folder} are kept, as {reason}. The new ones are in {other}.")
+        return other
+
+
+@contextlib.contextmanager
+def results_folder(out: str | None, stem: str, overwrite: bool) -> Iterator[Destination]:
     folder, new = _claim(out, stem, overwrite)
     draft = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
     try:
-        yield folder, draft
-        if not overwrite:
-            _refuse_earlier(folder)
-        # A plot that this run does not make would pass for one of its results.
-        stale = [path for path in _earlier(folder) if not (draft / path.name).exists()]
-        for path in _earlier(draft):
-            path.replace(folder / path.name)
-        for path in stale:
-            path.unlink()
+        yield Destination(folder, draft, overwrite)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
         if new:

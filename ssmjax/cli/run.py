@@ -16,7 +16,7 @@ from ssmjax.cli.readings import find_outputs, report, report_furthest
 from ssmjax.cli.structure import Source, build, describe, find_source, given, notes, solid_nodes
 from ssmjax.errors import InputError
 from ssmjax.reduction import fitting_method
-from ssmjax.response import Method
+from ssmjax.response import Method, is_interrupted
 
 # A solid is reduced to this accuracy, unless the flags ask for another way.
 _SOLID_ACCURACY = 0.01
@@ -132,7 +132,9 @@ def _respond(
         return orbit
     steps = given(options, "max_step", "max_points", "isolas")
     branch = sj.forced_response(model, forcing, method=method, **steps, progress=True)
-    if not branch.mask.any():
+    if not len(branch):
+        if is_interrupted(branch):
+            raise KeyboardInterrupt
         raise InputError(f"No periodic orbit was found. {branch.message}")
     return branch
 
@@ -173,13 +175,14 @@ def _results(source: Source, forcing: sj.Forcing, options: Namespace, console: C
 def run(options: Namespace, console: Console) -> Exit:
     source = find_source(options)
     forcing = _forcing(source, options)
-    with results_folder(options.out, source.stem, options.overwrite) as (folder, draft):
-        results = _results(source, forcing, options, console)
+    with results_folder(options.out, source.stem, options.overwrite) as destination:
+        results, draft = _results(source, forcing, options, console), destination.draft
         title = f"{source.stem}: {results.model.size} of {results.system.size} modes"
         write_results(draft, title, results, options.hz)
         summary = "\n".join([f"ssmjax {sj.__version__}\n", *console.record])
         (draft / "summary.txt").write_text(summary, "utf-8", "backslashreplace")
         written = [name for name in FILES if (draft / name).exists()]
+        folder = destination.publish(any(map(is_interrupted, (results.response, results.backbone))))
     console.say(f"Results are in {folder}{os.sep}\n  {', '.join(written)}")
     whole = getattr(results.response, "complete", True) and getattr(results.model, "accurate", True)
     whole = whole and (options.backbone is None or getattr(results.backbone, "complete", False))

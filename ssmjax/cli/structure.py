@@ -14,7 +14,7 @@ import numpy as np
 import ssmjax as sj
 from ssmjax.cli.arguments import flag, indices_from
 from ssmjax.cli.examples import EXAMPLES, Example
-from ssmjax.errors import InputError
+from ssmjax.errors import InputError, warn
 from ssmjax.fem import SolidNodes
 from ssmjax.forces import Damping, ModalDamping, Rayleigh
 from ssmjax.io import as_path, format_of
@@ -95,7 +95,17 @@ def _chosen_damping(options: Namespace, modes_only: bool) -> ChosenDamping:
     if modes_only or options.damping == "none":
         return False
     if options.rayleigh is not None:
+        if min(options.rayleigh) < 0:
+            warn(
+                "--rayleigh has a negative coefficient, so the damping may feed some modes with "
+                "energy. Check its signs."
+            )
         return Rayleigh(*options.rayleigh)
+    if (ratio := options.damping_ratio) is not None and ratio >= 1:
+        warn(
+            f"With a damping ratio of {ratio:g} no mode oscillates. For {ratio:g}%, pass "
+            f"--damping-ratio {ratio / 100:g}."
+        )
     return None if options.damping_ratio is None else ModalDamping(options.damping_ratio)
 
 
@@ -127,7 +137,16 @@ def _from_matrices(
         files["damping"] = damping
     if options.fixed is not None:
         files["fixed"] = _fixed_rows(options.fixed)
-    return sj.io.read_system(**files)
+    system = sj.io.read_system(**files)
+    # One file may hold both, so it is the matrices that tell.
+    both = [jax.tree.leaves(matrix) for matrix in (system.mass, system.stiffness)]
+    if "mass" in files and system.size > 1 and all(map(np.array_equal, *both)):
+        names = [os.path.realpath(files.get(role, "")) for role in ("mass", "stiffness")]
+        if names[0] == names[1]:
+            raise InputError(
+                f"{files['mass']} was given as both the mass and the stiffness. Name one for each."
+            )
+    return system
 
 
 def _supports(words: list[str], groups: Collection[str] = ()) -> dict[str, str]:

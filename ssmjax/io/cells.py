@@ -12,7 +12,7 @@ _PLAIN = str.maketrans(
 )
 _COMMENT = re.compile(r"[#!]|(?<![^\s,;\"])(?:%|//|\*\*)")
 # A spreadsheet's #REF! or #N/A stands for a number, and starts no comment.
-_CELL_ERROR = re.compile(r"#(?:[A-Z/0]{3,8}[!?]|N/A|NV|#{2,20}(?=[,;\t]))(?=[,;\t]|\s*$)")
+CELL_ERROR = re.compile(r"#(?:[A-Z/0]{3,8}[!?]|N/A|NV|#{2,20}(?=[,;\t]))(?=[,;\t]|\s*$)")
 _ANY_SEPARATOR = re.compile(r"[\s,;\"]+")
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:[ed][+-]?\d++|[+-]\d{3})?|\d{1,3}(?:\.\d{3})++|nan|inf)",
@@ -32,7 +32,7 @@ def content(line: str, quoted: bool = False) -> str:
     if not line.isascii() or "\x1a" in line:
         line = line.translate(_PLAIN)
     if comment := _COMMENT.search(line):
-        line = line if _CELL_ERROR.match(line, comment.start()) else line[: comment.start()]
+        line = line if CELL_ERROR.match(line, comment.start()) else line[: comment.start()]
     line = line.strip().strip(" \t,;")
     if not quoted and '"' not in line:
         return line

@@ -11,7 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError
-from ssmjax.io.cells import ROW_NAME, Dialect, content, find_dialect, is_numeric, words_of
+from ssmjax.io.cells import (
+    CELL_ERROR,
+    ROW_NAME,
+    Dialect,
+    content,
+    find_dialect,
+    is_numeric,
+    words_of,
+)
 from ssmjax.io.files import require_within_limits, truncated
 
 # Text is parsed this many characters at a time, so only the numbers are ever held whole.
@@ -88,6 +96,8 @@ def counts_up(values: np.ndarray) -> bool:
 
 def _is_spoilt_row(line: str, below: str) -> bool:
     """Whether a line that is not all numbers is a row like the one below, and no title."""
+    if CELL_ERROR.search(line):
+        return True
     width = len(words_of(below))
     cells = [cell.strip() for cell in re.split("[;\t]" if re.search("[;\t]", below) else ",", line)]
     for words in (words_of(line), cells):

@@ -90,9 +90,11 @@ def require_positive(value: ArrayLike, name: str, *, or_zero: bool = False) -> N
         raise InputError(f"{name} is {known.min():g}. Pass a value that is {wanted}.")
 
 
-def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+def whole_number(value: Any, name: str, minimum: int = 1, maximum: int | None = None) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < minimum:
         raise InputError(f"{name} is {value!r}. Pass a whole number, at least {minimum}.")
+    if maximum is not None and value > maximum:
+        raise InputError(f"{name} is {value:,}, over the limit of {maximum:,}. Pass fewer.")
     return operator.index(value)
 
 

@@ -12,7 +12,15 @@ from ssmjax.reduction.checkpoints import Checkpoint, Curve, of_branch, of_orbit
 from ssmjax.reduction.perturbation import Perturbation
 from ssmjax.reduction.side_branches import Sides, side_branches
 from ssmjax.reduction.whole import Columns, Whole
-from ssmjax.response import Bifurcation, Branch, Method, Samples, forced_response, samples
+from ssmjax.response import (
+    Bifurcation,
+    Branch,
+    Method,
+    Samples,
+    forced_response,
+    is_interrupted,
+    samples,
+)
 from ssmjax.system import Forcing
 
 # A poor model's curve may wander, and a branch that nothing saturates grows without end.
@@ -88,9 +96,9 @@ class Trial:
         branch = forced_response(
             self.model, task.sweep, task.method, start=start, max_points=most, progress=False
         )
-        if (points := samples(branch)).interrupted:
+        if is_interrupted(branch):
             raise KeyboardInterrupt
-        return branch, points
+        return branch, samples(branch)
 
     def _audit(self, curves: list[Curve]) -> Audit:
         return Audit(self.task.whole, self.model, self.task.forcing, curves)

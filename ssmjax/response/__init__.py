@@ -16,5 +16,5 @@ from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.observe import Observation, observe
 from ssmjax.response.orbit import Orbit, relative_error, require_orbit
 from ssmjax.response.periodic_orbit import periodic_orbit
-from ssmjax.response.samples import Samples, event_names, samples
+from ssmjax.response.samples import Samples, event_names, is_interrupted, samples
 from ssmjax.response.simulate import Trajectory, simulate

@@ -24,13 +24,17 @@ class Samples(NamedTuple):
     unstable: Int[np.ndarray, " points"]  # The number of such multipliers, or -1 if it is unknown.
     shapes: Float[np.ndarray, "n m"]
     mass_shapes: Float[np.ndarray, "n m"]
-    interrupted: bool
 
 
 def event_names(branch: Branch) -> list[str]:
     """For each real point, its kind of bifurcation or else an empty string."""
     events = np.asarray(branch._events)[: len(branch)]
     return [KINDS[event] if event else "" for event in events]
+
+
+def is_interrupted(response: object) -> bool:
+    """Whether it is a branch that Ctrl-C cut short."""
+    return isinstance(response, Branch) and bool(np.asarray(response._status) == Status.INTERRUPTED)
 
 
 def samples(branch: Branch) -> Samples:
@@ -47,5 +51,4 @@ def samples(branch: Branch) -> Samples:
         unstable=points.unstable[:count],
         shapes=np.asarray(problem.shapes),
         mass_shapes=np.asarray(problem.mass_shapes),
-        interrupted=bool(np.asarray(branch._status) == Status.INTERRUPTED),
     )

@@ -1,3 +1,5 @@
+import itertools
+import os
 import re
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import pytest
 import scipy.io
 
 import ssmjax as sj
+from ssmjax.response.curves.orbit_curve import OrbitCurve
 from tests.reference import ARCH, STRAIGHT_BEAM, THREE_MASS
 
 ROOT = Path(__file__).parents[2]
@@ -140,6 +143,66 @@ def test_earlier_results_are_not_overwritten_unasked(ssmjax):
     assert [path.read_text() for path in sorted(folder.iterdir())] == 3 * ["mine"]
     ssmjax("run three-mass --modes 1,2 --overwrite")
     assert len(folds(folder)) == 2 and not mine[1].exists() and mine[2].read_text() == "mine"
+
+
+def after_some_orbits(monkeypatch, count):
+    """Ctrl-C comes during that solve."""
+    real, calls = OrbitCurve.solve, itertools.count()
+
+    def solve(self, request):
+        if next(calls) == count:
+            raise KeyboardInterrupt
+        return real(self, request)
+
+    monkeypatch.setattr(OrbitCurve, "solve", solve)
+
+
+@pytest.mark.parametrize("trouble", ["interrupt", "response.csv", "summary.txt"])
+def test_earlier_results_outlast_a_fragment_and_a_file_in_use(ssmjax, monkeypatch, trouble):
+    names, replace = ["orbit.png", "response.csv", "summary.txt"], Path.replace
+    for name in names:
+        Path(name).write_text("mine")
+
+    def unless_held(path, target):
+        if path == Path(trouble):
+            raise PermissionError(f"{path} is open in another program")
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", unless_held)
+    after_some_orbits(monkeypatch, 8 if trouble == "interrupt" else -1)
+    printed = ssmjax("run three-mass --modes 1,2 --out . --overwrite", 3 * (trouble == "interrupt"))
+    assert "earlier results in . are kept" in printed.err and "Results are in newer" in printed.out
+    assert sorted(path.name for path in Path().iterdir()) == ["newer", *names]
+    assert [Path(name).read_text() for name in names] == 3 * ["mine"]
+    assert len(folds("newer")) == (0 if trouble == "interrupt" else 2)
+
+
+def test_an_interrupt_before_the_first_orbit_is_no_failure(ssmjax, monkeypatch):
+    after_some_orbits(monkeypatch, 0)
+    assert ssmjax("run three-mass --modes 1,2", 130).err.endswith("error: Interrupted.\n")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+@pytest.mark.parametrize("program", [["-m", "ssmjax"], ["ssmjax"], ["-c", "import ssmjax"]])
+def test_an_interrupt_during_the_imports_is_one_line(tmp_path, program):
+    """But a program that only imports the package still gets its `KeyboardInterrupt`."""
+    (tmp_path / "jax.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    (tmp_path / "ssmjax").write_text("from ssmjax.cli import main")
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
+    command = [sys.executable, *program, "run", "three-mass"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    if "-c" in program:
+        assert done.stderr.endswith("KeyboardInterrupt\n")
+    else:
+        assert (done.returncode, done.stderr) == (130, "ssmjax: error: Interrupted.\n")
+
+
+def test_slips_in_the_flags_are_named(ssmjax):
+    assert "--out is empty" in ssmjax("run three-mass --out ''", 2).err
+    np.savetxt("K.txt", [[2.0, -1.0], [-1.0, 2.0]])
+    assert "both the mass and the stiffness" in ssmjax("modes K.txt ./K.txt", 1).err
+    for flags, words in {"--rayleigh -1 0": "negative", "--damping-ratio 2": "ratio 0.02"}.items():
+        assert words in ssmjax(f"run three-mass --modes 4 {flags}", 1).err
 
 
 def test_incomplete_curve_is_written_and_flagged(ssmjax):

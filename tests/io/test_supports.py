@@ -312,3 +312,34 @@ def test_a_large_semi_definite_model_with_ties_forms_nothing_dense(tmp_path):
     finally:
         tracemalloc.stop()
     np.testing.assert_allclose(found, 2 * np.sin(np.arange(1, 4) * np.pi / (2 * cells)), rtol=1e-6)
+
+
+def with_one_support(folder, text):
+    (folder / "f.csv").write_text(text)
+    stiffness = np.diag([2.0, 2, 2, 2, 1e36]) - np.eye(5, k=1) - np.eye(5, k=-1)
+    return sj.io.read_system(mass=np.eye(5), stiffness=stiffness, load=folder / "f.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("load\n1\n\n3\n4\n0\n", 3),
+        ('load\n1\n""\n3\n4\n0\n', 3),
+        ("load\n\n2\n3\n4\n0\n", 2),
+        ("load\n#DIV/0!\n2\n3\n4\n0\n", 2),
+        ("#N/A\n2\n3\n4\n0\n", 1),
+        ("load\nn/a\n2\n3\n4\n0\n", 2),
+        ('1\n2\n3\n4\n""\n', 5),
+        (",2.5,3,4,0\n", 1),
+    ],
+)
+def test_a_lost_cell_does_not_shift_a_load(tmp_path, text, line):
+    with pytest.raises(sj.InputError, match=f"line {line}|empty cells"):
+        with_one_support(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "text", ["1\n\n2\n3\n4\n0\n", "1\n\n2\n\n3\n\n4\n\n", "load\n1\n2\n3\n4\n\n", "# f\n1\n2\n3\n4"]
+)
+def test_a_blank_line_that_leaves_no_doubt_is_harmless(tmp_path, text):
+    np.testing.assert_array_equal(with_one_support(tmp_path, text).load, [1, 2, 3, 4])

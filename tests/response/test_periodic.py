@@ -147,3 +147,10 @@ def test_a_solver_of_split_equations_is_refused_by_name(solver):
     for each in (solver, diffrax.HalfSolver(solver)):
         with pytest.raises(sj.InputError, match=type(solver).__name__):
             sj.Shooting(solver=each)
+
+
+def test_a_resolution_past_the_limit_is_refused_at_once():
+    for method, setting in (sj.HarmonicBalance, "harmonics"), (sj.Shooting, "steps"):
+        with pytest.raises(sj.InputError, match=f"{setting} is 1,000,000,000,000, over the limit"):
+            method(10**12)
+        assert method(max_steps=10**12).max_steps == 2**24

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ssmjax.errors import InputError, warn
+from ssmjax.io.cells import content, is_numeric
 from ssmjax.io.files import truncated
 from ssmjax.io.matrices.layouts import dense_rows, has_header, is_whole
 from ssmjax.io.matrices.matrix import named_variables, stored_matrix
-from ssmjax.io.text import Table, counts_up, read_table, text_start, unexplained
+from ssmjax.io.text import Table, counts_up, read_table, read_text, text_start, unexplained
 from ssmjax.system import LabelledMatrix, Origin, find_labels, label_keys
 
 _ABAQUS = re.compile(r"^\*CLOAD", re.IGNORECASE | re.MULTILINE)
@@ -21,6 +22,7 @@ _IMAGINARY = re.compile(r"^\*CLOAD.*IMAG", re.IGNORECASE | re.MULTILINE)
 _PANDAS = re.compile(r'^(?:"")?[,;\t]+[\w"]', re.MULTILINE)
 # It heads a column without a name with 0, and writes every other number as a float.
 _UNNAMED_COLUMN = re.compile(r"0\n(?:-?\d++[.e][\de+-]++\n)++")
+_NO_VALUE = re.compile(r'[\s,;"]*(?:n/?a|nan|null|none|[-?])?[\s,;"]*', re.IGNORECASE)
 _ROW_NAME = re.compile(r"(?:dof|row|index|equation)s?$", re.IGNORECASE)
 _VALUE_NAME = re.compile(r"(?:value|val|load|force|f)s?\b", re.IGNORECASE)
 
@@ -98,6 +100,25 @@ def _require_no_gap(names: list[str], data: list[list[str]], rows: np.ndarray) -
         )
 
 
+def _require_plain_length(text: str, count: int, sizes: set[int]) -> None:
+    """A bare vector may be of all the rows or of the free ones, so a lost cell would shift it."""
+    lines = text.splitlines()
+    cells = list(enumerate(lines, 1))
+    filled = [number for number, line in cells if is_numeric(content(line))]
+    if len(filled) == 1:  # One row.
+        cells = [(filled[0], cell) for cell in re.split("[,;\t]", lines[filled[0] - 1])]
+    elif filled:  # Blank lines at the end of a file are no cells.
+        cells = [(number, line) for number, line in cells if number < filled[-1] or line.strip()]
+    gaps = [number for number, cell in cells if _NO_VALUE.fullmatch(cell)]
+    inner = [number for number in gaps if filled and filled[0] <= number]
+    for lost in (inner, gaps):
+        if lost and count + len(lost) in sizes:
+            raise InputError(
+                f"line {lost[0]} has no value, so the load may be one of {count + len(lost)} rows "
+                f"with a gap, or one of the {count} free DOFs. Fill it in, or remove it."
+            )
+
+
 class _Listing(NamedTuple):
     """What a load's file, and those of the matrices, say about its first column."""
 
@@ -169,6 +190,8 @@ def read_load(
     heading, rows = read_table(path, decimal)
     names, data = _cells(start, *rows.shape)
     _require_no_gap(names, data, rows)
+    if 1 in rows.shape and rows.size in sizes - {max(sizes)}:
+        _require_plain_length(read_text(path), rows.size, sizes)
     if len(names) == rows.shape[1] == 2 and _ROW_NAME.match(names[1]):
         rows = rows[:, ::-1]
     if len(rows) not in sizes and _UNNAMED_COLUMN.fullmatch(start[: start.rfind("\n") + 1]):

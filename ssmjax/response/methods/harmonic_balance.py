@@ -1,5 +1,6 @@
 """Periodic orbits as Fourier series, with the force evaluated at samples of the phase."""
 
+import functools
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -15,7 +16,15 @@ from ssmjax.response.methods import fourier
 from ssmjax.response.methods.equations import RMS, STATIC_RATIO, UNKNOWNS, Equations, State
 from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, orders, resize
 from ssmjax.response.methods.integration import ROUGH_STEPS
-from ssmjax.response.methods.method import Correction, Jacobian, Method, Residual, checked_tolerance
+from ssmjax.response.methods.method import (
+    MOST_HARMONICS,
+    MOST_STEPS,
+    Correction,
+    Jacobian,
+    Method,
+    Residual,
+    checked_tolerance,
+)
 from ssmjax.response.methods.newton import Bordered, newton
 from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.methods.variational import monodromies, sampled, slopes_along
@@ -88,11 +97,12 @@ class HarmonicBalance(Method):
         traced_harmonics: int = 16,
         max_steps: int = 4096,
     ):
-        self.harmonics = None if harmonics is None else whole_number(harmonics, "harmonics")
+        counted = functools.partial(whole_number, maximum=MOST_HARMONICS)
+        self.harmonics = None if harmonics is None else counted(harmonics, "harmonics")
         self.tolerance = checked_tolerance(tolerance)
-        self.max_harmonics = whole_number(max_harmonics, "max_harmonics")
-        self.traced_harmonics = whole_number(traced_harmonics, "traced_harmonics")
-        self.max_steps = whole_number(max_steps, "max_steps", 16)
+        self.max_harmonics = min(whole_number(max_harmonics, "max_harmonics"), MOST_HARMONICS)
+        self.traced_harmonics = counted(traced_harmonics, "traced_harmonics")
+        self.max_steps = min(whole_number(max_steps, "max_steps", 16), MOST_STEPS)
 
     @property
     def is_fixed(self) -> bool:

@@ -18,6 +18,8 @@ Residual = Float[Array, " rows"]  # The orbit's rms, and then one equation for e
 Jacobian = Float[Array, "rows z"]
 
 _FEW_UNKNOWNS = 600
+# With more than these, one orbit would take hours, or all of the memory.
+MOST_STEPS, MOST_HARMONICS = 2**24, 2048
 
 
 class Correction(NamedTuple):

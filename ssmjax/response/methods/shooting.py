@@ -19,7 +19,14 @@ from ssmjax.response.methods.equations import UNKNOWNS, Equations, State, size_o
 from ssmjax.response.methods.fourier import Series, differentiate, orders
 from ssmjax.response.methods.integration import ROUGH_STEPS, Observer, Solver
 from ssmjax.response.methods.loops import SHORT_LOOP
-from ssmjax.response.methods.method import Correction, Jacobian, Method, Residual, checked_tolerance
+from ssmjax.response.methods.method import (
+    MOST_STEPS,
+    Correction,
+    Jacobian,
+    Method,
+    Residual,
+    checked_tolerance,
+)
 from ssmjax.response.methods.newton import newton
 from ssmjax.response.methods.variational import monodromies
 from ssmjax.system import MAX_HARMONICS, fourier_terms
@@ -56,10 +63,12 @@ class Shooting(Method):
         max_steps: int = 16384,
     ):
         integration.require_solver(solver)
-        self.steps = None if steps is None else whole_number(steps, "steps", 4)
+        self.steps = None if steps is None else whole_number(steps, "steps", 4, MOST_STEPS)
         self.solver = solver
         self.tolerance = checked_tolerance(tolerance)
-        self.max_steps = self.steps or whole_number(max_steps, "max_steps", _FEWEST_STEPS)
+        self.max_steps = self.steps or min(
+            whole_number(max_steps, "max_steps", _FEWEST_STEPS), MOST_STEPS
+        )
 
     @property
     def is_fixed(self) -> bool:
