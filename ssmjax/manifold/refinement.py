@@ -138,8 +138,9 @@ def _until_settled(tolerance: float, solver: Solver, problem: _Problem) -> Ritz:
             "The force has no second derivative at rest, or the basis holds NaN. Select modes on "
             "a system whose force is smooth, then project the real one."
         )
-    lanczos, step = Krylov(solver, problem.shapes, problem.forces), _step(problem)
-    space, limit = lanczos.grown(lanczos.empty(4 * step), 0), max(_MOST_VECTORS, 6 * step)
+    lanczos, step = Krylov(solver, problem.shapes), _step(problem)
+    space = lanczos.grown(lanczos.start(problem.forces, 4 * step), 0)
+    limit = max(_MOST_VECTORS, 6 * step)
     before = np.asarray(_estimate(solver.pencil, problem, space)[0])
     while True:
         space = lanczos.grown(
@@ -166,17 +167,16 @@ def _of_fixed_size(solver: Solver, problem: _Problem) -> Ritz:
     """For `jit`, which needs the size first. The vectors are NaN if the total has not settled."""
     pencil, step = solver.pencil, _step(problem)
     size = min(4 * step, room := pencil.size - len(problem.eigenvalues))
+    lanczos, places = Krylov(solver, problem.shapes), size + max(len(problem.terms), 8)
     # Once the forces drive nothing more, any vectors will do.
-    forces = jnp.pad(problem.forces, ((0, 0), (0, -len(problem.terms) % 8)))
-    loads = jnp.hstack([forces, pencil.random_loads(0, size)])
-    lanczos = Krylov(solver, problem.shapes, loads, spare=size)
+    empty = lanczos.start(problem.forces, places, spare=pencil.random_loads(0, size))
 
     def grow(space: Space, target: Array) -> tuple[Space, Array]:
         space = lanczos.grown(space, target)
         return space, _estimate(pencil, problem, space)[0]
 
     targets = np.array([max(size - step, 0), size])
-    space, (before, after) = jax.lax.scan(grow, lanczos.empty(size + forces.shape[1]), targets)
+    space, (before, after) = jax.lax.scan(grow, empty, targets)
     settled = abs(after.sum() - before.sum()) <= 10 * _TOTAL_SETTLED * abs(after).sum()
     valid = (settled | (size == room)) & (space.size == size)
     return jax.tree.map(functools.partial(nan_unless, valid), lanczos.ritz(space, size))

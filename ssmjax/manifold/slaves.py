@@ -157,11 +157,13 @@ def _beyond_modes(
     """The response of the modes that are not known, for a few of the monomials at a time."""
     pencil, flow = solver.pencil, flow_for(solver.pencil, demand)
     tolerance = _SETTLED if exact else _SETTLED_FOR_SPAN
+    # Without damping the loads are mostly real, and so half as many.
+    lanczos = Krylov(solver, known, _GROUP * (1 + exact))
 
     def settle(demand: Demand) -> Rows:
+        if flow.grows and not (demand.loads.any() or demand.motions.any()):
+            return demand.loads
         loads, start = _first_loads(pencil, demand, damping.needs_modes)
-        # Without damping the loads are mostly real, and so half as many.
-        lanczos = Krylov(solver, known, loads, _GROUP * (1 + exact))
 
         def step(state: tuple[Space, _Beyond]) -> tuple[Space, _Beyond]:
             space = lanczos.grown(state[0], state[0].size + state[0].waiting)
@@ -174,7 +176,9 @@ def _beyond_modes(
             return (change > tolerance) & has_room & (steps < _MOST_STEPS)
 
         block = lanczos.width * (1 + damping.needs_modes)
-        space = lanczos.empty(block * (_FIRST_ROOM if flow.grows else _TRACED_ROOM))
+        space = lanczos.start(loads, block * (_FIRST_ROOM if flow.grows else _TRACED_ROOM))
+        if flow.grows:  # A program leaves this to its first step, and so has one loop fewer.
+            space = lanczos.grown(space, 0)
         beyond = flow.repeat_while(unsettled, step, (space, start))[1]
         return _checked(flow.arrays(beyond), flow.grows) if exact else beyond.found
 

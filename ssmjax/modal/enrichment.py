@@ -171,8 +171,8 @@ def with_vectors(system: System, known: ModalBasis, subspace: Subspace) -> Modal
 
 
 def _static_responses(depth: int, solver: Solver, known: Array, loads: Array) -> Ritz:
-    lanczos = Krylov(solver, known, loads)
-    space = lanczos.grown(lanczos.empty(32), 0)
+    lanczos = Krylov(solver, known)
+    space = lanczos.grown(lanczos.start(loads, 32), 0)
     for _ in range(depth):
         space = lanczos.grown(space, space.size + space.waiting)
     return lanczos.ritz(space)

@@ -81,11 +81,21 @@ class _Step(NamedTuple):
 
 
 @brief_kernel
-def _prepared(pencil: Pencil, known: Shapes, loads: Shapes, width: int) -> tuple[Complement, Array]:
-    """The loads become blocks of that width."""
-    padded = jnp.pad(unit_columns(loads), ((0, 0), (0, -loads.shape[1] % width)))
-    blocks = padded.reshape(pencil.size, -1, width).swapaxes(0, 1)
-    return Complement.of(pencil, pencil.without_strays(known)), blocks
+def _complement(pencil: Pencil, known: Shapes) -> Complement:
+    return Complement.of(pencil, pencil.without_strays(known))
+
+
+@brief_kernel
+def _in_blocks(loads: Shapes, spare: Shapes | None, width: int) -> tuple[Array, Int[Array, ""]]:
+    """The loads that are not zero and then the spare ones, and how many blocks hold the first."""
+    is_zero = ~loads.any(axis=0)
+    loads = unit_columns(loads[:, jnp.argsort(is_zero, stable=True)])
+    parts = [
+        jnp.pad(x, ((0, 0), (0, -x.shape[1] % width))) for x in (loads, spare) if x is not None
+    ]
+    return jnp.hstack(parts).reshape(len(loads), -1, width).swapaxes(0, 1), -(
+        -(~is_zero).sum() // width
+    )
 
 
 @brief_kernel
@@ -177,19 +187,20 @@ class Krylov:
 
     Args:
         width: How many vectors are solved for at once.
-        spare: So many of the last loads come in only when the others drive nothing more.
     """
 
-    def __init__(
-        self, solver: Solver, known: Shapes, loads: Shapes, width: int = 8, spare: int = 0
-    ):
+    def __init__(self, solver: Solver, known: Shapes, width: int = 8):
         self.solver, self.pencil, self.width = solver, solver.pencil, width
-        self.flow = flow_for(self.pencil, known, loads)
-        self.rest, self._loads = _prepared(self.pencil, known, loads, width)
-        self._first_blocks = -((spare - loads.shape[1]) // width)
+        self.flow, self.rest = flow_for(self.pencil, known), _complement(self.pencil, known)
 
-    def empty(self, places: int) -> Space:
-        """With room for that many vectors, which under `jit` is all that it will have."""
+    def start(self, loads: Shapes, places: int, spare: Shapes | None = None) -> Space:
+        """An empty space with that many places, which under `jit` are all that it will have.
+
+        The `spare` loads come in only when the others drive nothing more.
+        """
+        self._loads, needed = _in_blocks(loads, spare, self.width)
+        self._needed = self.flow.arrays(needed)
+        self._most = self._needed if spare is None else len(self._loads)
         return _empty(places, self.pencil.size)
 
     def grown(self, space: Space, size: Whole) -> Space:
@@ -198,8 +209,8 @@ class Krylov:
 
         def takes_loads(space: Space) -> Flag:
             loaded = flow.arrays(space.progress.loaded)
-            is_stuck = (space.waiting == 0) & (space.size < size) & (loaded < len(self._loads))
-            return (loaded < self._first_blocks) | is_stuck
+            is_stuck = (space.waiting == 0) & (space.size < size) & (loaded < self._most)
+            return (loaded < self._needed) | is_stuck
 
         def step(space: Space) -> Space:
             while flow.grows and space.size + space.waiting + self.width > len(space.vectors):

@@ -163,13 +163,13 @@ def _search(solver: Solver, count: int) -> _Found:
 
     def once_more(found: _Found) -> _Found:
         loads, limits = _start(pencil, found, width)
-        lanczos = Krylov(solver, found.shapes, loads, width)
+        lanczos = Krylov(solver, found.shapes, width)
 
         def step(run: _Run) -> _Run:
             grown = run._replace(space=lanczos.grown(run.space, size))
             return _restarted(pencil, limits, grown, keep)
 
-        run = _Run(lanczos.empty(size + 2 * width), unknown, none, no, no)
+        run = _Run(lanczos.start(loads, size + 2 * width), unknown, none, no, no)
         run = flow.repeat_while(lambda run: ~flow.arrays(run.ended), step, run)
         new, residuals = _candidates(pencil, found, run)
         return _verified(pencil, found, run.complete, new, solver.solve(residuals))

@@ -98,12 +98,14 @@ class Whole:
         `known` is orthonormal in the energy. A vector counts if over `least` of it is new.
         """
         count, places = known.shape[1], []
-        rows = np.vstack([known.T, vectors.T])
-        floors = least**2 * np.sum(vectors * (self.stiffness @ vectors), axis=0)
-        for place, (vector, floor) in enumerate(zip(vectors.T, floors, strict=True)):
-            for _ in range(2):
-                vector = vector - (rows[:count] @ (self.stiffness @ vector)) @ rows[:count]
-            if (energy := vector @ (self.stiffness @ vector)) > floor:
+        rows, forces = np.vstack([known.T, vectors.T]), (self.stiffness @ vectors).T
+        for place, (vector, force) in enumerate(zip(vectors.T, forces, strict=True)):
+            floor = least**2 * (vector @ force)
+            vector = vector - (rows[:count] @ force) @ rows[:count]
+            # The second pass changes so little that the energy needs no third product.
+            force = self.stiffness @ vector
+            vector = vector - (rows[:count] @ force) @ rows[:count]
+            if (energy := vector @ force) > floor:
                 rows[count], count = vector / np.sqrt(energy), count + 1
                 places.append(place)
         return rows[known.shape[1] : count].T, places
