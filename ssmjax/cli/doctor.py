@@ -4,7 +4,7 @@ import contextlib
 import os
 import platform
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
 from typing import NamedTuple
@@ -128,8 +128,8 @@ def run() -> int:
     )
     passed = True
     # A TPU has no dependable float64.
-    checks = {f"In {dtype}": partial(_check, device, host, dtype) for dtype in _TOLERANCES}
-    checks["On a mesh"] = _check_sparse
+    dense = {f"In {dtype}": partial(_check, device, host, dtype) for dtype in _TOLERANCES}
+    checks: dict[str, Callable[[], tuple[Table, bool]]] = {**dense, "On a mesh": _check_sparse}
     for name, check in list(checks.items())[: 1 if device.platform == "tpu" else None]:
         try:
             table, right = check()

@@ -143,7 +143,7 @@ class ModalDamping(Damping):
         return (ratios[:, None] + ratios[None, :]) * modal_root(modal_stiffness)
 
     def rates(self, eigenvalues: Float[AnyArray, " k"]) -> Float[Array, " k"]:
-        return 2 * self.ratios.ravel()[-1] * abs(eigenvalues) ** 0.5
+        return 2 * self.ratios.ravel()[-1] * jnp.sqrt(jnp.abs(eigenvalues))
 
     def require_known_beyond(self, count: int) -> None:
         if self.ratios.size == 1:

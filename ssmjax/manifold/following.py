@@ -40,7 +40,8 @@ def _guides(inputs: Inputs, masters: Masters, order: int) -> Float[Array, "n g"]
         stiffness = linear.modes.stiffness
         inverses = linear.modes.is_slave / jnp.where(stiffness > 0, stiffness, jnp.inf)
         load = system.load[None].astype(linear.modes.eigenvalues.dtype)
-        rows.append(linear.respond(Demand(0 * load[:, 0], inverses[None], load, 0 * load)).real)
+        demand = Demand(0 * load[:, 0], inverses[None], load, 0 * load)
+        rows.append(linear.respond(demand, is_static=True).real)
     vectors = expand_traced(system, basis, masters, order, damped=False).vectors.real
     degrees = monomials.solved_powers(len(masters), order).sum(axis=1)
     # A vector of rounding noise may have a derivative of any size.

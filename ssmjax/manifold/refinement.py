@@ -175,7 +175,7 @@ def _of_fixed_size(solver: Solver, problem: _Problem) -> Ritz:
         space = lanczos.grown(space, target)
         return space, _estimate(pencil, problem, space)[0]
 
-    targets = np.array([max(size - step, 0), size])
+    targets = jnp.array([max(size - step, 0), size])
     space, (before, after) = jax.lax.scan(grow, empty, targets)
     settled = abs(after.sum() - before.sum()) <= 10 * _TOTAL_SETTLED * abs(after).sum()
     valid = (settled | (size == room)) & (space.size == size)

@@ -36,6 +36,7 @@ from ssmjax.numerics import (
     nan_unless,
     on_device,
     ritz_pairs,
+    static_beyond,
 )
 from ssmjax.system import System
 
@@ -130,7 +131,7 @@ def _galerkin(
     sizes = abs(found).max(axis=1)
     change = (abs(found - before.found).max(axis=1) / jnp.where(sizes > 0, sizes, 1)).max()
     resonant = jnp.where(driven.any(), values[driven.any(axis=0).argmax()] ** 0.5, 0)
-    count, size = space.progress.count, space.progress.size
+    count, size = space.progress.total, space.progress.size
     change = jnp.where(count == size, 0, jnp.where(size == 0, np.inf, change))
     return _Beyond(found, change, resonant, before.steps + 1)
 
@@ -305,28 +306,34 @@ class Linearisation(eqx.Module):
     def inertia(self, rows: Rows) -> Rows:
         return _apply(self.M, rows)
 
-    def _solve(self, demand: Demand) -> Rows:
+    def _solve(self, demand: Demand, is_static: bool) -> Rows:
         shapes, beyond = detach(self.modes.shapes), None
-        if self.rest is not None:
+        if self.rest is not None and is_static:
+            parts = jnp.vstack([demand.loads.real, demand.loads.imag]).T
+            beyond = jax.lax.complex(*jnp.split(self.rest.run(static_beyond, shapes, parts).T, 2))
+        elif self.rest is not None:
             respond = functools.partial(_beyond_modes, self.damped)
             coupling = None if self.C.is_proportional else self.C.matrix(self.M, self.K)
             beyond = self.rest.run(respond, shapes, self.C, coupling, demand)
         return _with_known_modes(shapes, demand, beyond)
 
-    def respond(self, demand: Demand) -> Rows:
-        """The slaves' part of `w`, with derivatives by the implicit function theorem."""
+    def respond(self, demand: Demand, is_static: bool = False) -> Rows:
+        """The slaves' part of `w`, with derivatives by the implicit function theorem.
+
+        If all the rates are known to be zero, that takes a much smaller program.
+        """
         partly_known = self.C.needs_modes and not self.is_complete
         if partly_known:
             detach(self.C).require_known_beyond(len(self.modes.is_slave))
         if not is_traced((self, demand)):
-            return self._solve(demand)
+            return self._solve(demand, is_static)
 
         def dynamic(rows: Rows) -> Rows:
             s = demand.rates[:, None]
             return s * s * self.inertia(rows) + s * self.dissipation(rows) + _apply(self.K, rows)
 
         def solve(_: object, loads: Rows) -> Rows:
-            return self._solve(fixed._replace(loads=loads))
+            return self._solve(fixed._replace(loads=loads), is_static)
 
         # The solver holds the modes fixed, while the slaves' subspace turns with the masters.
         fixed, masters = detach(demand), self.modes.masters

@@ -14,11 +14,8 @@ from ssmjax.modal.reduced_model import MAX_TENSOR_MODES, ReducedModel, project_o
 from ssmjax.modal.subspace import Follow, Subspace, ritz_labels
 from ssmjax.numerics import (
     AnyArray,
-    Complement,
     Factorisation,
     Operator,
-    Pencil,
-    Solver,
     brief_kernel,
     cast,
     detach,
@@ -29,6 +26,7 @@ from ssmjax.numerics import (
     on_device,
     orthonormalised,
     probes,
+    static_beyond,
     typical,
     unit_columns,
 )
@@ -56,22 +54,11 @@ def _with_known_modes(basis: ModalBasis, loads: Vectors, beyond: Vectors | None)
     return found if beyond is None else found + beyond
 
 
-@brief_kernel
-def _beside(pencil: Pencil, known: Vectors, vectors: Vectors, are_loads: bool) -> Vectors:
-    rest = Complement.of(pencil, known)
-    return rest.load(vectors) if are_loads else rest.motion(vectors)
-
-
-def _beyond(solver: Solver, known: Vectors, loads: Vectors) -> Vectors:
-    motions = solver.solve(_beside(solver.pencil, known, loads, True))
-    return _beside(solver.pencil, known, motions, False)
-
-
 def static_responses(system: System, basis: ModalBasis, loads: Vectors) -> Vectors:
     """`K^-1 loads` without the rigid-body modes, and without derivatives."""
     beyond = None
     if basis.exact < system.size:
-        beyond = Factorisation(system.M, system.K).run(_beyond, basis.shapes, loads)
+        beyond = Factorisation(system.M, system.K).run(static_beyond, basis.shapes, loads)
     return _with_known_modes(*detach((basis, loads)), beyond)
 
 

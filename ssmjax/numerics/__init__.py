@@ -44,7 +44,7 @@ from ssmjax.numerics.inputs import (
     whole_number,
 )
 from ssmjax.numerics.kernels import brief_kernel, full_precision, host_kernel, kernel, small_kernel
-from ssmjax.numerics.krylov import CONVERGED, Krylov, Ritz, Space, ritz_pairs
+from ssmjax.numerics.krylov import CONVERGED, Krylov, Ritz, Space, ritz_pairs, static_beyond
 from ssmjax.numerics.lowest import SPARE_MODES, sparse_diagonalisation, sparse_eigenpairs
 from ssmjax.numerics.matrices import (
     DENSE_LIMIT,

@@ -45,14 +45,14 @@ class Progress(NamedTuple):
     Attributes:
         stiffness: `K` on the vectors, of which only the upper triangle is filled.
         images: Each column is `K^-1 M` times one vector, as weights on them all.
-        count: How many vectors there are.
+        total: How many vectors there are.
         size: How many have their image. The Ritz pairs are drawn from those, and the rest wait.
         loaded: How many of the loads have come in.
     """
 
     stiffness: Float[Array, "places places"]
     images: Float[Array, "places places"]
-    count: Int[Array, ""]
+    total: Int[Array, ""]
     size: Int[Array, ""]
     loaded: Int[Array, ""]
 
@@ -70,7 +70,7 @@ class Space(NamedTuple):
     @property
     def waiting(self) -> Whole:
         """The width of the next block. At zero the span holds every mode that the loads drive."""
-        return flow_for(self).arrays(self.progress.count) - self.size
+        return flow_for(self).arrays(self.progress.total) - self.size
 
 
 class _Step(NamedTuple):
@@ -109,13 +109,13 @@ def _next_loads(
     pencil: Pencil, rest: Complement, loads: Array, space: Space, of_loads: Flag, target: Whole
 ) -> tuple[Block, _Step]:
     _, _, count, size, loaded = space.progress
-    places = size + jnp.arange(loads.shape[2])
-    active = (places < jnp.minimum(count, target)) & ~of_loads
+    places, flag = size + jnp.arange(loads.shape[2]), jnp.asarray(of_loads)
+    active = (places < jnp.minimum(count, target)) & ~flag
     vectors = space.vectors.at[places].get(mode="clip").T
     inertia = pencil.mass @ vectors
     # What is left of a massless vector's inertia is rounding, and leads nowhere.
     inertia = jnp.where((active & (dots(vectors, inertia) >= _NO_MASS))[None], inertia, 0)
-    return rest.load(jnp.where(of_loads, loads[loaded], inertia)), _Step(of_loads, active)
+    return rest.load(jnp.where(of_loads, loads[loaded], inertia)), _Step(flag, active)
 
 
 @brief_kernel
@@ -147,7 +147,7 @@ def _included(
     return new, Progress(
         stiffness=stiffness.at[:, count + block].set(on_stiffness),
         images=images.at[:, jnp.where(step.active, size + block, len(images))].set(weights),
-        count=count + kept.sum(dtype=np.int32),
+        total=count + kept.sum(dtype=np.int32),
         size=size + step.active.sum(dtype=np.int32),
         loaded=loaded + step.of_loads,
     )
@@ -161,8 +161,9 @@ def _appended(vectors: Rows, count: Int[Array, ""], new: Block) -> Rows:
 @brief_kernel
 def _doubled(space: Space) -> Space:
     vectors, progress = space
-    squares = (jnp.pad(square, (0, len(vectors))) for square in progress[:2])
-    return Space(jnp.vstack([vectors, 0 * vectors]), Progress(*squares, *progress[2:]))
+    stiffness, images = (jnp.pad(square, (0, len(vectors))) for square in progress[:2])
+    progress = progress._replace(stiffness=stiffness, images=images)
+    return Space(jnp.vstack([vectors, jnp.zeros_like(vectors)]), progress)
 
 
 def ritz_pairs(pencil: Pencil, progress: Progress) -> Ritz:
@@ -180,6 +181,17 @@ def ritz_pairs(pencil: Pencil, progress: Progress) -> Ritz:
 def _ritz(pencil: Pencil, space: Space, count: int) -> Ritz:
     values, weights, residuals = (x[..., :count] for x in ritz_pairs(pencil, space.progress))
     return Ritz(values, (weights.T @ space.vectors).T, residuals)
+
+
+@brief_kernel
+def _beside(rest: Complement, vectors: Shapes, are_loads: bool) -> Shapes:
+    return rest.load(vectors) if are_loads else rest.motion(vectors)
+
+
+def static_beyond(solver: Solver, known: Shapes, loads: Shapes) -> Shapes:
+    """The static response of the modes that are not known."""
+    rest = _complement(solver.pencil, known)
+    return _beside(rest, solver.solve(_beside(rest, loads, True)), False)
 
 
 class Krylov:
@@ -218,7 +230,7 @@ class Krylov:
             context = self.pencil, self.rest
             loads, kind = _next_loads(*context, self._loads, space, takes_loads(space), size)
             new, progress = _included(*context, space, kind, self.solver.solve(loads))
-            return Space(_appended(space.vectors, space.progress.count, new), progress)
+            return Space(_appended(space.vectors, space.progress.total, new), progress)
 
         def unfinished(space: Space) -> Flag:
             return takes_loads(space) | ((space.size < size) & (space.waiting > 0))

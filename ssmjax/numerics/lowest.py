@@ -74,7 +74,7 @@ def _start(pencil: Pencil, found: _Found, width: int) -> tuple[Shapes, Float[Arr
 def _restarted(pencil: Pencil, limits: Float[Array, " k"], run: _Run, keep: int) -> _Run:
     """Judge the Ritz pairs, and keep only the lowest of them and the block that waits."""
     (vectors, progress), shift = run.space, pencil.scales.shift
-    places, size, waiting = jnp.arange(len(vectors)), progress.size, progress.count - progress.size
+    places, size, waiting = jnp.arange(len(vectors)), progress.size, progress.total - progress.size
     inverses, weights = padded_eigh(progress.images, places < size)
     keeps = jnp.minimum(size, keep)
     onwards = (places[:, None] - size == places[None] - keeps) & (places[:, None] >= size)
@@ -98,7 +98,7 @@ def _restarted(pencil: Pencil, limits: Float[Array, " k"], run: _Run, keep: int)
     is_copy = abs(values[:, None] - values[None]) <= _COPIES * (abs(values[None]) + shift)
     copies = (is_copy & wanted[None] & wanted[:, None]).sum(axis=1).max()
     diagonal = jnp.diag(jnp.where(places < keeps, inverses, 0))
-    progress = progress._replace(images=diagonal + images, count=keeps + waiting, size=keeps)
+    progress = progress._replace(images=diagonal + images, total=keeps + waiting, size=keeps)
     return _Run(
         space=Space(mixing.T @ vectors, progress),
         values=jnp.where(wanted & in_range & converged, values, np.inf)[:-1],

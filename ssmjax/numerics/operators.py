@@ -36,7 +36,6 @@ class Operator(eqx.Module):
     """What the algorithms need of a mass, a stiffness or a damping matrix. See `operator`."""
 
     matrix: eqx.AbstractVar[Matrix]
-    band: eqx.AbstractVar[Band | None]
     is_sparse: ClassVar[bool]
 
     @property
@@ -46,6 +45,11 @@ class Operator(eqx.Module):
     @property
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
+
+    @property
+    def band(self) -> Band | None:
+        """The one that it was given, in which the device's solver can factorise it."""
+        return None
 
     @property
     def T(self) -> "Operator":
@@ -92,10 +96,6 @@ class Dense(Operator):
     matrix: Float[Array, "n n"]
     is_sparse: ClassVar[bool] = False
 
-    @property
-    def band(self) -> None:
-        return None
-
     def entries(self) -> tuple[Float[Array, " entries"], Int[Array, "entries 2"]]:
         return self.matrix.ravel(), jnp.indices(self.matrix.shape).reshape(2, -1).T
 
@@ -123,13 +123,17 @@ class Sparse(Operator):
     """Repeated entries add up, and those with an index out of range are padding.
 
     Attributes:
-        band: The device's solver needs this where the indices are traced. A sum keeps its first
-            term's, so it must have room for the others.
+        given_band: The device's solver needs one where the indices are traced. A sum keeps its
+            first term's, so it must have room for the others.
     """
 
     matrix: BCOO
-    band: Band | None = None
+    given_band: Band | None = None
     is_sparse: ClassVar[bool] = True
+
+    @property
+    def band(self) -> Band | None:
+        return self.given_band
 
     def entries(self) -> tuple[Float[Array, " entries"], Int[Array, "entries 2"]]:
         return self.matrix.data, self.matrix.indices

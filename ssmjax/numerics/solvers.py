@@ -25,10 +25,10 @@ from ssmjax.numerics.arrays import nan_unless, probe
 from ssmjax.numerics.banded import Band, Factors, factorise_band
 from ssmjax.numerics.cholesky import connected_parts, factorise
 from ssmjax.numerics.diagnosis import INDEFINITE
-from ssmjax.numerics.kernels import full_precision, kernel
-from ssmjax.numerics.matrices import as_matrix, asymmetry_limit, require_mass, require_symmetric
+from ssmjax.numerics.kernels import brief_kernel, full_precision, kernel
+from ssmjax.numerics.matrices import asymmetry_limit, require_mass, require_symmetric
 from ssmjax.numerics.memory import default_device, memory_limit
-from ssmjax.numerics.operators import Operator, device_band, operator
+from ssmjax.numerics.operators import Operator, device_band
 from ssmjax.numerics.pencil import EPS, Pencil, Product, Scales, Shapes, Solve, dots
 from ssmjax.numerics.spectrum import diagonal_ratios, typical
 from ssmjax.numerics.tracing import detach, is_eager, on_device
@@ -77,13 +77,21 @@ def _factorised_on_device(M: Operator, K: Operator, band: Band) -> tuple[Scales,
 _solve_on_device = kernel(Factors.solve)
 
 
-def _placed(matrix: scipy.sparse.csr_array) -> Product:
-    """For kernels. On a CPU a product by rows is four times as fast, and shares the entries."""
-    if default_device().platform != "cpu":
-        return operator(as_matrix(matrix, "A matrix"))
-    data, indices, starts = map(on_device, (matrix.data, matrix.indices, matrix.indptr))
-    matrix.data, matrix.indices = np.asarray(data), np.asarray(indices)
-    return BCSR((data, indices, starts), shape=matrix.shape)
+@brief_kernel
+def _symmetrised(matrix: Operator) -> Operator:
+    return matrix.combined(matrix.T, 0.5, 0.5)
+
+
+def _by_rows(matrix: scipy.sparse.csr_array, stored: int) -> BCSR:
+    """On a CPU its product is four times as fast as an `Operator`'s, and it shares the entries.
+
+    They are padded to those that were stored, or each design's zeros would compile anew.
+    """
+    count = matrix.nnz
+    padded = (np.pad(x[:count], (0, max(stored - count, 0))) for x in (matrix.data, matrix.indices))
+    data, indices = map(on_device, padded)
+    matrix.data, matrix.indices = np.asarray(data)[:count], np.asarray(indices)[:count]
+    return BCSR((data, indices, on_device(matrix.indptr)), shape=matrix.shape)
 
 
 class KnownMatrices:
@@ -97,6 +105,7 @@ class KnownMatrices:
         self.arrays: list[weakref.ref] = []
         self.mass, self.stiffness = (self._symmetric(matrix) for matrix in (M, K))
         self.is_on_device = band is not None
+        self._solver: Solver | None = None
         if band is None:
             self.scales, self.solve = self._factorised_on_host()
         else:
@@ -104,7 +113,20 @@ class KnownMatrices:
             self.solve = functools.partial(_solve_on_device, factors)
         if np.isnan(self.scales.shift):
             raise InputError(INDEFINITE)
-        self.scales = self.scales._replace(parts=connected_parts(self.stiffness + self.mass))
+        self.scales = Scales._make((*self.scales[:-1], connected_parts(self.stiffness + self.mass)))
+
+    def solver(self, M: Operator, K: Operator) -> Solver:
+        """For an eager algorithm, given the same matrices on the device."""
+
+        def product(given: Operator, known: scipy.sparse.csr_array) -> Product:
+            by_rows = given.is_sparse and default_device().platform == "cpu"
+            return _by_rows(known, len(given.entries()[0])) if by_rows else _symmetrised(given)
+
+        if self._solver is None:
+            mass, stiffness, solve = product(M, self.mass), product(K, self.stiffness), self.solve
+            pencil = Pencil(mass, stiffness, stiffness, jax.tree.map(on_device, self.scales))
+            self._solver = Solver(pencil, lambda loads: on_device(solve(loads)))
+        return self._solver
 
     @staticmethod
     def _symmetric(matrix: Operator) -> scipy.sparse.csr_array:
@@ -127,13 +149,6 @@ class KnownMatrices:
     @property
     def is_in_use(self) -> bool:
         return bool(self.arrays) and all(array() is not None for array in self.arrays)
-
-    @functools.cached_property
-    def solver(self) -> Solver:
-        """For an eager algorithm."""
-        mass, stiffness, solve = _placed(self.mass), _placed(self.stiffness), self.solve
-        pencil = Pencil(mass, stiffness, stiffness, jax.tree.map(on_device, self.scales))
-        return Solver(pencil, lambda loads: on_device(solve(loads)))
 
 
 # By a digest of their matrices, oldest first. Adjoint solves and later calls find them here.
@@ -201,7 +216,7 @@ def _apply(name: str, given: Shapes, *which: Any) -> tuple[np.ndarray, np.ndarra
     """The result, and whether it is one. `which` is a key, or else the matrices themselves."""
     columns = np.asarray(given)
     with _LOCK:
-        key = int(np.asarray(which[0])) if len(which) == 1 else _kept(*which, checked=False)
+        key = int(np.asarray(which[0])) if len(which) == 1 else _kept(which[0], which[1], False)
         if (known := _KEPT.get(key)) is None:
             return np.zeros_like(columns), np.array(key == 0)
         found = known.solve(columns) if name == "solve" else getattr(known, name) @ columns
@@ -253,7 +268,7 @@ def _traced_pencil(M: Operator, K: Operator, scales: Scales) -> Pencil:
         motion = probe(K.size, K.dtype) * unit
         # The errors in a row of some hundred entries add up.
         valid &= (abs(matrix @ motion - matrix.T @ motion) * unit < 30 * asymmetry_limit(K)).all()
-    mass, stiffness = (matrix.combined(matrix.T, 0.5, 0.5) for matrix in (M, K))
+    mass, stiffness = map(_symmetrised, (M, K))
     return Pencil(mass, stiffness, K, scales._replace(shift=nan_unless(valid, scales.shift)))
 
 
@@ -276,7 +291,7 @@ class Factorisation(eqx.Module):
         """`function(solver, *arrays)`, with no derivatives. A failure under `jit` gives NaN."""
         own, arrays = detach((self, arrays))
         if is_eager((own, arrays)):
-            return function(known_matrices(own.M, own.K).solver, *arrays)
+            return function(known_matrices(own.M, own.K).solver(own.M, own.K), *arrays)
         if (traced := own.traced or Factorisation(own.M, own.K).traced) is None:
             return _through_callbacks(function, own.M, own.K, arrays)
         solver = Solver(traced[0], functools.partial(_solve_on_device, traced[1]))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 import ssmjax as sj
 from ssmjax.modal import enrichment
@@ -151,6 +152,18 @@ def test_factors_that_made_room_during_a_program_are_made_again(monkeypatch):
     monkeypatch.setattr(solvers, "_key_and_scales", then_forgotten)
     found = jax.jit(lambda system: sj.modal_basis(system, 16, sparse=True).frequencies)(lattice())
     np.testing.assert_allclose(found**2, eigenvalues(12)[:16], rtol=1e-9)
+
+
+def test_a_design_with_other_zeros_compiles_nothing(caplog):
+    stiffness = scipy.sparse.coo_array(springs(45), copy=True)
+    sj.modal_basis(lattice(45, stiffness=stiffness), 16)
+    stiffness.data[stiffness.row + stiffness.col == 1] = 0
+    cut = lattice(45, stiffness=stiffness)
+    with jax.log_compiles():
+        found = sj.modal_basis(cut, 16)
+    assert not caplog.records
+    expected = scipy.sparse.linalg.eigsh(stiffness.tocsc(), 16, sigma=0)[0]
+    assert_eigenpairs(cut, found, np.sort(expected))
 
 
 def test_an_enriched_basis_spans_the_static_responses():
