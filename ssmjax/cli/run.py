@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -131,10 +132,13 @@ def _respond(
             raise InputError("No periodic orbit was found. Add damping, or change the forcing.")
         return orbit
     steps = given(options, "max_step", "max_points", "isolas")
-    branch = sj.forced_response(model, forcing, method=method, **steps, progress=True)
+    with warnings.catch_warnings(record=True) as said:
+        branch = sj.forced_response(model, forcing, method=method, **steps, progress=True)
+    if is_interrupted(branch) and not len(branch):
+        raise KeyboardInterrupt
+    for warning in said:
+        warnings.warn(warning.message, stacklevel=1)
     if not len(branch):
-        if is_interrupted(branch):
-            raise KeyboardInterrupt
         raise InputError(f"No periodic orbit was found. {branch.message}")
     return branch
 

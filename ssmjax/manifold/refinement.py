@@ -176,7 +176,8 @@ def _of_fixed_size(solver: Solver, problem: _Problem) -> Ritz:
         return space, _estimate(pencil, problem, space)[0]
 
     targets = jnp.array([max(size - step, 0), size])
-    space, (before, after) = jax.lax.scan(grow, empty, targets)
+    space, curvatures = jax.lax.scan(grow, empty, targets)
+    before, after = curvatures[0], curvatures[1]
     settled = abs(after.sum() - before.sum()) <= 10 * _TOTAL_SETTLED * abs(after).sum()
     valid = (settled | (size == room)) & (space.size == size)
     return jax.tree.map(functools.partial(nan_unless, valid), lanczos.ritz(space, size))

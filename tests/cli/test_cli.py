@@ -169,7 +169,7 @@ def test_earlier_results_outlast_a_fragment_and_a_file_in_use(ssmjax, monkeypatc
         return replace(path, target)
 
     monkeypatch.setattr(Path, "replace", unless_held)
-    after_some_orbits(monkeypatch, 8 if trouble == "interrupt" else -1)
+    after_some_orbits(monkeypatch, 30 if trouble == "interrupt" else -1)
     printed = ssmjax("run three-mass --modes 1,2 --out . --overwrite", 3 * (trouble == "interrupt"))
     assert "earlier results in . are kept" in printed.err and "Results are in newer" in printed.out
     assert sorted(path.name for path in Path().iterdir()) == ["newer", *names]
@@ -179,7 +179,8 @@ def test_earlier_results_outlast_a_fragment_and_a_file_in_use(ssmjax, monkeypatc
 
 def test_an_interrupt_before_the_first_orbit_is_no_failure(ssmjax, monkeypatch):
     after_some_orbits(monkeypatch, 0)
-    assert ssmjax("run three-mass --modes 1,2", 130).err.endswith("error: Interrupted.\n")
+    printed = ssmjax("run three-mass --modes 1,2", 130).err
+    assert re.findall("ssmjax: .*", printed) == ["ssmjax: error: Interrupted."]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
