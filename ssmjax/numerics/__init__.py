@@ -18,6 +18,7 @@ from ssmjax.numerics.banded import Band
 from ssmjax.numerics.colouring import Pattern, coloured, find_pattern, matrix_of
 from ssmjax.numerics.diagnosis import report, too_ill_conditioned
 from ssmjax.numerics.eigen import dense_eigenpairs, diagonalisation, modal_root, solve_dense
+from ssmjax.numerics.factorisation import Factorisation
 from ssmjax.numerics.flow import (
     Flag,
     Flow,
@@ -66,7 +67,7 @@ from ssmjax.numerics.operators import (
 )
 from ssmjax.numerics.orthogonal import orthonormalised, unit_columns
 from ssmjax.numerics.pencil import MASSLESS, Complement, Pencil, Product, first_order
-from ssmjax.numerics.solvers import Factorisation, Solver, known_matrices
+from ssmjax.numerics.solvers import Solver, known_matrices
 from ssmjax.numerics.spectrum import (
     Eigenpairs,
     Spectrum,

@@ -93,9 +93,8 @@ def _in_blocks(loads: Shapes, spare: Shapes | None, width: int) -> tuple[Array, 
     parts = [
         jnp.pad(x, ((0, 0), (0, -x.shape[1] % width))) for x in (loads, spare) if x is not None
     ]
-    return jnp.hstack(parts).reshape(len(loads), -1, width).swapaxes(0, 1), -(
-        -(~is_zero).sum() // width
-    )
+    blocks = jnp.hstack(parts).reshape(len(loads), -1, width).swapaxes(0, 1)
+    return blocks, ((~is_zero).sum() + width - 1) // width
 
 
 @brief_kernel

@@ -16,12 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ssmjax.errors import InputError
 from ssmjax.numerics.arrays import nan_unless
 from ssmjax.numerics.eigen import diagonalisation
+from ssmjax.numerics.factorisation import Factorisation
 from ssmjax.numerics.flow import Flag, flow_for
 from ssmjax.numerics.kernels import brief_kernel
 from ssmjax.numerics.krylov import Krylov, Space
 from ssmjax.numerics.operators import Operator
 from ssmjax.numerics.pencil import EPS, Complement, Pencil, Shapes, dots, first_order, padded_eigh
-from ssmjax.numerics.solvers import Factorisation, Solver
+from ssmjax.numerics.solvers import Solver
 from ssmjax.numerics.spectrum import Eigenpairs, Spectrum, diagonal_ratios
 from ssmjax.numerics.tracing import on_device
 

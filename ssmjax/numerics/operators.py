@@ -263,7 +263,7 @@ def _solve_on_device(sparse: Sparse, band: Band, given: Columns) -> tuple[Column
         return nan_unless(error <= _ITERATED**0.5, scale * found)
 
     motion, found = probe(sparse.size, sparse.dtype), factors.solve(loads)
-    skew = abs(sparse @ motion - sparse.T @ motion) > _ASYMMETRY * sparse.row_sizes().max()
+    skew = abs(sparse @ motion - sparse.T @ motion) > _ASYMMETRY * sparse.row_sizes()
     found = jax.lax.cond(skew.any(), lambda: jax.lax.map(iterated, found.T).T, lambda: found)
     return found.reshape(given.shape), factors.is_definite
 

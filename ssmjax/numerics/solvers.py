@@ -1,7 +1,6 @@
 """The one factorisation of `K + shift M` that serves a large system, on the device or the host.
 
-An algorithm is given a `Solver`, and does not know which kind. Outside `jit` the factors are kept
-from call to call. Under it the device's are part of the program, and the host's are callbacks.
+Where the matrices are known, it is kept from call to call.
 """
 
 import dataclasses
@@ -10,30 +9,27 @@ import hashlib
 import threading
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCSR
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError
 from ssmjax.numerics.arrays import nan_unless, probe
 from ssmjax.numerics.banded import Band, Factors, factorise_band
 from ssmjax.numerics.cholesky import connected_parts, factorise
 from ssmjax.numerics.diagnosis import INDEFINITE
-from ssmjax.numerics.kernels import brief_kernel, full_precision, kernel
-from ssmjax.numerics.matrices import asymmetry_limit, require_mass, require_symmetric
+from ssmjax.numerics.kernels import brief_kernel, kernel
+from ssmjax.numerics.matrices import require_mass, require_symmetric
 from ssmjax.numerics.memory import default_device, memory_limit
 from ssmjax.numerics.operators import Operator, device_band
 from ssmjax.numerics.pencil import EPS, Pencil, Product, Scales, Shapes, Solve, dots
 from ssmjax.numerics.spectrum import diagonal_ratios, typical
-from ssmjax.numerics.tracing import detach, is_eager, on_device
-
-T = TypeVar("T")
+from ssmjax.numerics.tracing import detach, on_device
 
 # As parts of a typical K_ii / M_ii. The first lifts rigid-body modes above rounding in float64,
 # and the others above that of a file with few digits.
@@ -56,7 +52,7 @@ def _is_above_rounding(shifted: Any, magnitudes: Any, solve: Callable, noise: An
 
 
 @kernel
-def _factorised_on_device(M: Operator, K: Operator, band: Band) -> tuple[Scales, Factors]:
+def factorised_on_device(M: Operator, K: Operator, band: Band) -> tuple[Scales, Factors]:
     diagonals, noise = (M.diagonal(), K.diagonal()), probe(K.size, K.dtype)
     scale = typical(diagonal_ratios(*diagonals))
 
@@ -74,11 +70,11 @@ def _factorised_on_device(M: Operator, K: Operator, band: Band) -> tuple[Scales,
     return Scales(*diagonals, scale, shift, jnp.zeros(K.size, np.int32)), factors
 
 
-_solve_on_device = kernel(Factors.solve)
+solve_on_device = kernel(Factors.solve)
 
 
 @brief_kernel
-def _symmetrised(matrix: Operator) -> Operator:
+def symmetrised(matrix: Operator) -> Operator:
     return matrix.combined(matrix.T, 0.5, 0.5)
 
 
@@ -109,8 +105,8 @@ class KnownMatrices:
         if band is None:
             self.scales, self.solve = self._factorised_on_host()
         else:
-            self.scales, factors = _factorised_on_device(M, K, band)
-            self.solve = functools.partial(_solve_on_device, factors)
+            self.scales, factors = factorised_on_device(M, K, band)
+            self.solve = functools.partial(solve_on_device, factors)
         if np.isnan(self.scales.shift):
             raise InputError(INDEFINITE)
         self.scales = Scales._make((*self.scales[:-1], connected_parts(self.stiffness + self.mass)))
@@ -120,7 +116,7 @@ class KnownMatrices:
 
         def product(given: Operator, known: scipy.sparse.csr_array) -> Product:
             by_rows = given.is_sparse and default_device().platform == "cpu"
-            return _by_rows(known, len(given.entries()[0])) if by_rows else _symmetrised(given)
+            return _by_rows(known, len(given.entries()[0])) if by_rows else symmetrised(given)
 
         if self._solver is None:
             mass, stiffness, solve = product(M, self.mass), product(K, self.stiffness), self.solve
@@ -201,7 +197,7 @@ def known_matrices(M: Operator, K: Operator) -> KnownMatrices:
         return _KEPT[_kept(*detach((M, K)), checked=True)]
 
 
-def _key_and_scales(M: Operator, K: Operator) -> tuple[np.ndarray, Scales]:
+def key_and_scales(M: Operator, K: Operator) -> tuple[np.ndarray, Scales]:
     """A key of zero stands for a failure."""
     with _LOCK:
         try:
@@ -212,7 +208,7 @@ def _key_and_scales(M: Operator, K: Operator) -> tuple[np.ndarray, Scales]:
         return np.array(key), _KEPT[key].scales
 
 
-def _apply(name: str, given: Shapes, *which: Any) -> tuple[np.ndarray, np.ndarray]:
+def apply_on_host(name: str, given: Shapes, *which: Any) -> tuple[np.ndarray, np.ndarray]:
     """The result, and whether it is one. `which` is a key, or else the matrices themselves."""
     columns = np.asarray(given)
     with _LOCK:
@@ -221,78 +217,3 @@ def _apply(name: str, given: Shapes, *which: Any) -> tuple[np.ndarray, np.ndarra
             return np.zeros_like(columns), np.array(key == 0)
         found = known.solve(columns) if name == "solve" else getattr(known, name) @ columns
     return found, np.array(True)
-
-
-_APPLY = {name: functools.partial(_apply, name) for name in ("mass", "stiffness", "solve")}
-
-
-class _OnHost(eqx.Module):
-    """One of the host's matrices, or the inverse that its factors are, from inside a program."""
-
-    name: str = eqx.field(static=True)
-    key: Int[Array, ""]
-    matrices: tuple[Operator, Operator]
-
-    def __matmul__(self, columns: Shapes) -> Shapes:
-        call = functools.partial(jax.pure_callback, _APPLY[self.name], (columns, np.True_), columns)
-        # The matrices travel again only if their factors have had to make room.
-        found, is_kept = call(self.key)
-        return jax.lax.cond(is_kept, lambda: found, lambda: call(*self.matrices)[0])
-
-
-def _marked(solver: Solver, results: T) -> T:
-    valid = solver.pencil.scales.shift > 0
-    return jax.tree.map(lambda x: nan_unless(valid, x) if eqx.is_inexact_array(x) else x, results)
-
-
-def _through_callbacks(function: Callable[..., T], M: Operator, K: Operator, arrays: tuple) -> T:
-    # One design at a time, so that the host needs the factors of only one.
-    @jax.custom_batching.sequential_vmap
-    def one(M: Operator, K: Operator, arrays: tuple) -> T:
-        each, number = jnp.zeros(K.size), jnp.zeros(())
-        like = jnp.int64(0), Scales(each, each, number, number, each.astype(np.int32))
-        key, scales = jax.pure_callback(_key_and_scales, like, M, K)
-        mass, stiffness, inverse = (_OnHost(name, key, (M, K)) for name in _APPLY)
-        solver = Solver(Pencil(mass, stiffness, K, scales), inverse.__matmul__)
-        return _marked(solver, function(solver, *arrays))
-
-    return one(M, K, jax.tree.map(jnp.asarray, arrays))
-
-
-@kernel
-def _traced_pencil(M: Operator, K: Operator, scales: Scales) -> Pencil:
-    """Its shift is NaN for matrices that `System` would refuse if it knew their values."""
-    valid = (scales.mass >= -asymmetry_limit(M) * EPS**0.5 * scales.mass.max()).all()
-    for matrix, diagonal in (M, scales.mass), (K, scales.stiffness):
-        unit = jnp.where(diagonal > 0, diagonal, np.inf) ** -0.5
-        motion = probe(K.size, K.dtype) * unit
-        # The errors in a row of some hundred entries add up.
-        valid &= (abs(matrix @ motion - matrix.T @ motion) * unit < 30 * asymmetry_limit(K)).all()
-    mass, stiffness = map(_symmetrised, (M, K))
-    return Pencil(mass, stiffness, K, scales._replace(shift=nan_unless(valid, scales.shift)))
-
-
-class Factorisation(eqx.Module):
-    """A way to run algorithms on two matrices. In a program, all its runs share the factors."""
-
-    M: Operator
-    K: Operator
-    traced: tuple[Pencil, Factors] | None
-
-    def __init__(self, M: Operator, K: Operator):
-        self.M, self.K = M, K = detach((M, K))
-        self.traced = None
-        if not is_eager((M, K)) and (band := device_band(K, M)) is not None:
-            scales, factors = _factorised_on_device(M, K, band)
-            self.traced = _traced_pencil(M, K, scales), factors
-
-    @full_precision
-    def run(self, function: Callable[..., T], *arrays: PyTree) -> T:
-        """`function(solver, *arrays)`, with no derivatives. A failure under `jit` gives NaN."""
-        own, arrays = detach((self, arrays))
-        if is_eager((own, arrays)):
-            return function(known_matrices(own.M, own.K).solver(own.M, own.K), *arrays)
-        if (traced := own.traced or Factorisation(own.M, own.K).traced) is None:
-            return _through_callbacks(function, own.M, own.K, arrays)
-        solver = Solver(traced[0], functools.partial(_solve_on_device, traced[1]))
-        return _marked(solver, function(solver, *arrays))

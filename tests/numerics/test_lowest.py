@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 import ssmjax as sj
 from ssmjax.modal import enrichment
-from ssmjax.numerics import lowest, solvers
+from ssmjax.numerics import factorisation, lowest, solvers
 from ssmjax.numerics.operators import operator
 from tests.helpers import central_difference
 from tests.lattices import eigenvalues, lattice, springs
@@ -142,14 +142,14 @@ def test_derivatives_of_modes_and_failure_under_jit():
 
 
 def test_factors_that_made_room_during_a_program_are_made_again(monkeypatch):
-    real = solvers._key_and_scales
+    real = solvers.key_and_scales
 
     def then_forgotten(*matrices):
         found = real(*matrices)
         solvers._KEPT.clear()
         return found
 
-    monkeypatch.setattr(solvers, "_key_and_scales", then_forgotten)
+    monkeypatch.setattr(factorisation, "key_and_scales", then_forgotten)
     found = jax.jit(lambda system: sj.modal_basis(system, 16, sparse=True).frequencies)(lattice())
     np.testing.assert_allclose(found**2, eigenvalues(12)[:16], rtol=1e-9)
 
