@@ -55,11 +55,18 @@ class ElementForce(Force):
     def has_cheap_tensors(self) -> bool:
         return True
 
-    @full_precision
     def reduced_tensors(self, shapes: Float[Array, "n m"]) -> Tensors:
+        return self.tensor_slices(shapes, shapes.shape[1])
+
+    @full_precision
+    def tensor_slices(self, shapes: Float[Array, "n m"], moving: int) -> Tensors:
         """With the strains `L_i x_i + Q_ij x_i x_j`, both follow from `L'Q` and `Q'Q`."""
         count, dofs, dof_map = shapes.shape[1], self.structure.dofs, self.structure.dof_map
-        first, second = np.triu_indices(count)
+        # The pairs with two moving shapes come first, and then those with one.
+        pairs = np.array(np.triu_indices(count))
+        still = (pairs >= moving).sum(axis=0)
+        first, second = pairs[:, np.argsort(still, kind="stable")]
+        both, some = np.sum(still == 0), np.sum(still <= 1)
         values = dof_map.values(shapes)
 
         def one_element(local: Float[Array, "local m"], properties: PyTree) -> tuple[Array, Array]:
@@ -75,11 +82,17 @@ class ElementForce(Force):
         def add(totals: list[Array], properties: PyTree, dofs: Array) -> list[Array]:
             parts = jax.vmap(one_element)(values[dofs], properties)
             linear, quadratic = (part.reshape(-1, part.shape[-1]) for part in parts)
-            return [totals[0] + linear.T @ quadratic, totals[1] + quadratic.T @ quadratic]
+            near, far = quadratic[:, :some], quadratic[:, some:]
+            products = linear.T @ quadratic, near.T @ near, far.T @ near[:, :both]
+            return [total + product for total, product in zip(totals, products, strict=True)]
 
-        totals = [jnp.zeros((rows, len(first)), shapes.dtype) for rows in (count, len(first))]
+        rest = len(first) - some
+        totals = [
+            jnp.zeros(x, shapes.dtype) for x in ((count, len(first)), (some, some), (rest, both))
+        ]
         entries = dofs.shape[1] * count**2
-        mixed, square = sum_over_elements(add, totals, self.properties, dofs, dof_map.held, entries)
+        totals = sum_over_elements(add, totals, self.properties, dofs, dof_map.held, entries)
+        mixed, square = totals[0], jnp.pad(totals[1], (0, rest)).at[some:, :both].set(totals[2])
 
         pair = np.zeros((count, count), np.int32)
         pair[first, second] = pair[second, first] = np.arange(len(first))

@@ -197,6 +197,10 @@ class Force(eqx.Module):
         tensor = taylor_tensor(lambda q: self(q, jnp.zeros_like(q)), shapes.T, onto, degree)
         return tensor if self.is_flat_at_rest is True else nan_unless(self.is_flat_at_rest, tensor)
 
+    def tensor_slices(self, shapes: Float[Array, "n m"], moving: int) -> Tensors:
+        """`reduced_tensors`, where the cubic's last two axes are wanted only below `moving`."""
+        return self.reduced_tensors(shapes)
+
     def reduced_tensors(self, shapes: Float[Array, "n m"]) -> Tensors:
         """The quadratic and cubic tensors of `x -> shapes' S(shapes x, 0)`."""
         return self.coefficients(shapes, shapes, 2), self.coefficients(shapes, shapes, 3)

@@ -143,7 +143,7 @@ def _first_loads(pencil: Pencil, demand: Demand, by_modes: bool) -> tuple[Array,
     for rows in [demand.loads, _apply(pencil.stiffness, demand.motions)][: 1 + by_modes]:
         noise = 10 * epsilon(rows) * abs(rows).max(axis=1, keepdims=True)
         parts += [x * (abs(x) > noise).any(axis=1, keepdims=True) for x in (rows.real, rows.imag)]
-    start = _Beyond(0 * demand.loads, jnp.array(np.inf), jnp.zeros(()), jnp.int32(0))
+    start = _Beyond(0 * demand.loads, jnp.full((), np.inf, float), jnp.zeros(()), jnp.int32(0))
     return jnp.vstack(parts).T, start
 
 

@@ -171,7 +171,7 @@ def with_vectors(system: System, known: ModalBasis, subspace: Subspace) -> Modal
 
 
 def _static_responses(depth: int, solver: Solver, known: Array, loads: Array) -> Ritz:
-    lanczos = Krylov(solver, known)
+    lanczos = Krylov(solver, known, width=4 if loads.shape[1] <= 4 else 8)
     space = lanczos.grown(lanczos.start(loads, 32), 0)
     for _ in range(depth):
         space = lanczos.grown(space, space.size + space.waiting)

@@ -7,6 +7,7 @@ from ssmjax.numerics.arrays import (
     epsilon,
     nan_unless,
     norm,
+    one_openblas_thread,
     probe,
     probes,
     put,

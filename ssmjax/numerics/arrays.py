@@ -90,6 +90,11 @@ def norm(vector: Any) -> Any:
 _blas = functools.cache(threadpoolctl.ThreadpoolController)
 
 
+def one_openblas_thread() -> contextlib.AbstractContextManager:
+    """For host work between kernels. After each call more threads would spin on XLA's cores."""
+    return _blas().select(internal_api="openblas").limit(limits=1)
+
+
 def blas_threads_for(size: int) -> contextlib.AbstractContextManager:
     """One BLAS thread while matrices are small: on a busy CPU, more can be 20 times slower."""
     return _blas().limit(limits=1, user_api="blas") if size < 1000 else contextlib.nullcontext()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ssmjax.numerics.arrays import nan_unless, probe
+from ssmjax.numerics.arrays import nan_unless, one_openblas_thread, probe
 from ssmjax.numerics.banded import Factors
 from ssmjax.numerics.kernels import full_precision, kernel
 from ssmjax.numerics.matrices import asymmetry_limit
@@ -101,7 +101,9 @@ class Factorisation(eqx.Module):
         """`function(solver, *arrays)`, with no derivatives. A failure under `jit` gives NaN."""
         own, arrays = detach((self, arrays))
         if is_eager((own, arrays)):
-            return function(known_matrices(own.M, own.K).solver(own.M, own.K), *arrays)
+            solver = known_matrices(own.M, own.K).solver(own.M, own.K)
+            with one_openblas_thread():
+                return function(solver, *arrays)
         if (traced := own.traced or Factorisation(own.M, own.K).traced) is None:
             return _through_callbacks(function, own.M, own.K, arrays)
         solver = Solver(traced[0], functools.partial(solve_on_device, traced[1]))

@@ -29,6 +29,8 @@ _DEPENDENT = 1e-10
 # A direction with less than this part of its squared length left was rounding.
 _LOST = 1e-6
 _NO_MASS = 1e-10
+# Fewer known shapes and places are made up to these, so that the usual jobs share their kernels.
+_SHARED_KNOWN, _SHARED_PLACES = 24, 56
 
 
 class Ritz(NamedTuple):
@@ -82,7 +84,10 @@ class _Step(NamedTuple):
 
 @brief_kernel
 def _complement(pencil: Pencil, known: Shapes) -> Complement:
-    return Complement.of(pencil, pencil.without_strays(known))
+    rest = Complement.of(pencil, pencil.without_strays(known))
+    return Complement(
+        *(jnp.pad(x, ((0, 0), (0, max(_SHARED_KNOWN - x.shape[1], 0)))) for x in rest)
+    )
 
 
 @brief_kernel
@@ -105,16 +110,16 @@ def _empty(places: int, dofs: int) -> Space:
 
 @brief_kernel
 def _next_loads(
-    pencil: Pencil, rest: Complement, loads: Array, space: Space, of_loads: Flag, target: Whole
+    pencil: Pencil, rest: Complement, loads: Block, space: Space, of_loads: Flag, target: Whole
 ) -> tuple[Block, _Step]:
-    _, _, count, size, loaded = space.progress
-    places, flag = size + jnp.arange(loads.shape[2]), jnp.asarray(of_loads)
+    _, _, count, size, _ = space.progress
+    places, flag = size + jnp.arange(loads.shape[1]), jnp.asarray(of_loads)
     active = (places < jnp.minimum(count, target)) & ~flag
     vectors = space.vectors.at[places].get(mode="clip").T
     inertia = pencil.mass @ vectors
     # What is left of a massless vector's inertia is rounding, and leads nowhere.
     inertia = jnp.where((active & (dots(vectors, inertia) >= _NO_MASS))[None], inertia, 0)
-    return rest.load(jnp.where(of_loads, loads[loaded], inertia)), _Step(flag, active)
+    return rest.load(jnp.where(of_loads, loads, inertia)), _Step(flag, active)
 
 
 @brief_kernel
@@ -209,10 +214,9 @@ class Krylov:
 
         The `spare` loads come in only when the others drive nothing more.
         """
-        self._loads, needed = _in_blocks(loads, spare, self.width)
-        self._needed = self.flow.arrays(needed)
+        self._loads, self._needed = self.flow.arrays(_in_blocks(loads, spare, self.width))
         self._most = self._needed if spare is None else len(self._loads)
-        return _empty(places, self.pencil.size)
+        return _empty(max(places, _SHARED_PLACES), self.pencil.size)
 
     def grown(self, space: Space, size: Whole) -> Space:
         """With all the loads in, and `size` vectors or nothing new. The old space is used up."""
@@ -227,7 +231,8 @@ class Krylov:
             while flow.grows and space.size + space.waiting + self.width > len(space.vectors):
                 space = _doubled(space)
             context = self.pencil, self.rest
-            loads, kind = _next_loads(*context, self._loads, space, takes_loads(space), size)
+            block = self._loads[flow.arrays(space.progress.loaded) % len(self._loads)]
+            loads, kind = _next_loads(*context, block, space, takes_loads(space), size)
             new, progress = _included(*context, space, kind, self.solver.solve(loads))
             return Space(_appended(space.vectors, space.progress.total, new), progress)
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.forces import Force, directional_derivative
-from ssmjax.numerics import kernel
+from ssmjax.forces import Force, Tensors, directional_derivative
+from ssmjax.numerics import kernel, small_kernel
 from ssmjax.reduction.whole import Columns, Whole
 
 Samples = Float[np.ndarray, "samples m"]
@@ -23,9 +23,16 @@ _CHUNK, _WIDTH = 32, 8
 PHASES = 11
 # Up to this many directions, elements give their whole tensors sooner than the slices in use.
 _ELEMENT_TENSORS = 40
+# With more DOFs, a program for just those slices saves more time than it takes to compile.
+_MANY_DOFS = 20_000
 
 
-@kernel
+@small_kernel
+def _slices(force: Force, directions: Columns, kept: int) -> Tensors:
+    return force.tensor_slices(jnp.asarray(directions), kept)
+
+
+@small_kernel
 def _forces(force: Force, q: Float[Array, "k n"], v: Float[Array, "k n"]) -> Float[Array, "k n"]:
     return jax.vmap(force)(q, v)
 
@@ -148,6 +155,8 @@ def force_model(whole: Whole, directions: Columns, kept: int) -> ForceModel:
         mixing = np.asarray(table.mass_shapes, float).T @ directions
         return _from_tensors(jax.tree.leaves(table.force), mixing, kept)
     directions = directions.astype(whole.basis.shapes.dtype)
+    if force.has_cheap_tensors and size <= _ELEMENT_TENSORS and len(directions) > _MANY_DOFS:
+        return _from_tensors(_slices(force, directions, kept), np.eye(size), kept)
     if not force.is_traceable or (force.has_cheap_tensors and size <= _ELEMENT_TENSORS):
         projected = force.project(jax.device_put(directions), size)
         return _from_tensors(jax.tree.leaves(projected), np.eye(size), kept)

@@ -12,7 +12,7 @@ import numpy as np
 from ssmjax.errors import AccuracyWarning, InputError, warn
 from ssmjax.fem import needs_span
 from ssmjax.modal import ModalBasis, project
-from ssmjax.numerics import detach, is_traced, real_scalar, whole_number
+from ssmjax.numerics import detach, is_traced, one_openblas_thread, real_scalar, whole_number
 from ssmjax.progress import counter
 from ssmjax.reduction.by_manifold import ByManifold
 from ssmjax.reduction.by_modes import MEANINGFUL, ByModes
@@ -210,7 +210,7 @@ def reduce(
         advance(1, f"at {trial.model.size} vectors and error {trial.error:.2g}")
 
     # A candidate's troubles are not the user's. Those of the last one come into the message.
-    with progressing as advance, warnings.catch_warnings():
+    with progressing as advance, warnings.catch_warnings(), one_openblas_thread():
         warnings.simplefilter("ignore", AccuracyWarning)
         outcome = _best(task, linear[:cap], vectors, report)
     trial, model = outcome.trial, outcome.trial.model

@@ -231,3 +231,11 @@ def test_chunks_change_nothing(cantilever, monkeypatch):
     monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 5000)
     for found, expected in zip(results(), whole, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+def test_slices_of_the_tensors_give_the_forces_slope_along_the_moving_shapes(cantilever):
+    random, force = np.random.default_rng(0), cantilever.force
+    shapes, x = random.normal(size=(cantilever.size, 5)), np.array([0.3, -0.7, 0, 0, 0])
+    quadratic, cubic = map(np.asarray, jax.jit(lambda s: force.tensor_slices(s, 2))(shapes))
+    expected = jax.jit(jax.jacfwd(lambda x: force(shapes @ x) @ shapes))(x)
+    np.testing.assert_allclose(2 * quadratic @ x + 3 * cubic @ x @ x, expected, rtol=1e-9)
