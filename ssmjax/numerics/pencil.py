@@ -131,8 +131,8 @@ class Pencil(eqx.Module):
 def padded_eigh(matrix: Small, used: Bool[Array, " k"]) -> tuple[Float[Array, " k"], Small]:
     """The falling eigenpairs of the `used` part of a semi-definite matrix, and then zeros."""
     inside = jnp.where(used[:, None] & used[None], matrix, 0)
-    # An eigenvalue on the other side of zero keeps the padding apart from the rest.
-    size = abs(inside).max()
+    # The padding's eigenvalue lies beyond any of the rest, even if those are rounding of any sign.
+    size = 2 * abs(inside).sum(axis=0).max()
     values, vectors = jnp.linalg.eigh(jnp.diag(~used * jnp.where(size > 0, size, 1)) - inside)
     is_real = jnp.arange(len(used)) < used.sum()
     return jnp.where(is_real, -values, 0), jnp.where(used[:, None] & is_real[None], vectors, 0)

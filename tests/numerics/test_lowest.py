@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import ssmjax as sj
+from ssmjax.numerics.pencil import padded_eigh
 from ssmjax.modal import enrichment
 from ssmjax.numerics import factorisation, lowest, solvers
 from ssmjax.numerics.operators import operator
@@ -178,3 +179,11 @@ def test_an_enriched_basis_spans_the_static_responses():
     assert basis.converged.tolist() == [True] * 16 + [False] * 3
     static = np.linalg.solve(stiffness, loads)
     np.testing.assert_allclose(shapes @ (shapes.T @ static), static, atol=1e-10)
+
+
+def test_padding_stays_apart_from_a_matrix_of_rounding_errors():
+    """The mass of massless vectors is such a matrix, and need not be semi-definite."""
+    matrix, used = -1e-17 * np.ones((4, 4)), np.arange(4) < 2
+    values, vectors = padded_eigh(matrix, used)
+    assert 1e17 * np.asarray(values) == pytest.approx([0, -2, 0, 0], abs=1e-12)
+    assert np.asarray(vectors.T @ vectors) == pytest.approx(np.diag(used * 1.0), abs=1e-12)
