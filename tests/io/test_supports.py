@@ -327,6 +327,9 @@ def with_one_support(folder, text):
         ('load\n1\n""\n3\n4\n0\n', 3),
         ("load\n\n2\n3\n4\n0\n", 2),
         ("load\n#DIV/0!\n2\n3\n4\n0\n", 2),
+        ("load\n1.5x\n2\n3\n4\n0\n", 2),
+        ("\uff11\n2\n3\n4\n0\n", 1),
+        ("load\nabout 1.5\n2\n3\n4\n0\n", 2),
         ("#N/A\n2\n3\n4\n0\n", 1),
         ("load\nn/a\n2\n3\n4\n0\n", 2),
         ('1\n2\n3\n4\n""\n', 5),
@@ -339,7 +342,14 @@ def test_a_lost_cell_does_not_shift_a_load(tmp_path, text, line):
 
 
 @pytest.mark.parametrize(
-    "text", ["1\n\n2\n3\n4\n0\n", "1\n\n2\n\n3\n\n4\n\n", "load\n1\n2\n3\n4\n\n", "# f\n1\n2\n3\n4"]
+    "text",
+    [
+        "1\n\n2\n3\n4\n0\n",
+        "1\n\n2\n\n3\n\n4\n\n",
+        "load\n1\n2\n3\n4\n\n",
+        "# f\n1\n2\n3\n4",
+        "Load case 1\n1\n2\n3\n4",
+    ],
 )
 def test_a_blank_line_that_leaves_no_doubt_is_harmless(tmp_path, text):
     np.testing.assert_array_equal(with_one_support(tmp_path, text).load, [1, 2, 3, 4])

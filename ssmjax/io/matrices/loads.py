@@ -23,6 +23,8 @@ _PANDAS = re.compile(r'^(?:"")?[,;\t]+[\w"]', re.MULTILINE)
 # It heads a column without a name with 0, and writes every other number as a float.
 _UNNAMED_COLUMN = re.compile(r"0\n(?:-?\d++[.e][\de+-]++\n)++")
 _NO_VALUE = re.compile(r'[\s,;"]*(?:n/?a|nan|null|none|[-?])?[\s,;"]*', re.IGNORECASE)
+# A number with something after it, or a fraction after one word.
+_SPOILT = re.compile(r"(?:[^\w#%!*]*\d\S*|[a-z.]+ ?-?\d*[.,]\d+)\s*$", re.IGNORECASE)
 _ROW_NAME = re.compile(r"(?:dof|row|index|equation)s?$", re.IGNORECASE)
 _VALUE_NAME = re.compile(r"(?:value|val|load|force|f)s?\b", re.IGNORECASE)
 
@@ -110,6 +112,10 @@ def _require_plain_length(text: str, count: int, sizes: set[int]) -> None:
     elif filled:  # Blank lines at the end of a file are no cells.
         cells = [(number, line) for number, line in cells if number < filled[-1] or line.strip()]
     gaps = [number for number, cell in cells if _NO_VALUE.fullmatch(cell)]
+    # A first value that is spoilt would pass for a title.
+    gaps += [
+        n for n, cell in cells if len(filled) > 1 and n == filled[0] - 1 and _SPOILT.match(cell)
+    ]
     inner = [number for number in gaps if filled and filled[0] <= number]
     for lost in (inner, gaps):
         if lost and count + len(lost) in sizes:
