@@ -48,7 +48,8 @@ def mass(system):
 
 def stresses(system, order):
     """In each element over one period, at the top of the first resonance."""
-    model = sj.project(system, sj.normal_form(system, [0], order))
+    undamped = sj.System(system.mass, system.stiffness, None, system.force, system.load)
+    model = sj.project(system, sj.normal_form(undamped, [0], order))
     natural = model.frequencies[0]
     shaker = sj.Forcing(ACCELERATION, (0.95 * natural, 1.05 * natural))
     orbit = sj.forced_response(model, shaker, sj.HarmonicBalance(), progress=False).peak()

@@ -8,7 +8,8 @@ import ssmjax as sj
 from ssmjax.tables import Tabulated
 from tests.helpers import duffing
 
-INPUTS = {"BlackBox", "Constraint", "Forcing", "Mesh", "Polynomial", "Rayleigh", "ModalDamping"}
+INPUTS = {"BlackBox", "Constraint", "Forcing", "Mesh", "Polynomial"}
+INPUTS |= {"MaterialDamping", "ModalDamping", "Rayleigh"}
 
 
 def test_every_result_has_the_one_way_of_printing():

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
+from itertools import combinations
 from typing import Any, NamedTuple, NoReturn
 
 from ssmjax.cli.console import Exit
@@ -150,7 +151,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     span = _numbers(float, (1, 2), "one number, or the start and end of a range")
     add = _add_structure(parser)
     add("--damping", metavar="PART", help="the damping matrix, or none")
-    about = "or one ratio for all modes: 1%% is 0.01"
+    about = "or a viscous stress, with this ratio in the middle of the range: 1%% is 0.01"
+    add("--material-damping", type=_number, metavar="RATIO", help=about)
+    about = "or one ratio for all modes"
     add("--damping-ratio", type=_number, metavar="Z", help=about)
     add("--rayleigh", type=_numbers(float, (2,), "two numbers"), metavar="A B", help="or A M + B K")
 
@@ -175,7 +178,11 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("response").add_argument
     methods = ("shooting", "harmonic-balance")
-    add("--method", choices=methods, help="default: shooting, or harmonic-balance on a solid")
+    add(
+        "--method",
+        choices=methods,
+        help="default: harmonic-balance on a solid or with a viscous stress",
+    )
     add("--max-step", type=_number, metavar="S", help="along the curve (default: 0.07)")
     add("--max-points", type=int, metavar="N", help="on the curve (default: 5000)")
     add("--isolas", **switch, help="also search for isolated loops")
@@ -233,7 +240,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     if (out := getattr(options, "out", None)) is not None and not out.strip():
         parser.error("--out is empty. Name a folder, or pass . for this one")
     # A flag that would have no effect is refused, so that nobody believes that it had one.
-    rivals = [("damping", "damping_ratio"), ("damping", "rayleigh"), ("damping_ratio", "rayleigh")]
+    rivals = list(combinations(("damping", "material_damping", "damping_ratio", "rayleigh"), 2))
     rivals += [("load", "direction")]
     rivals += [("modes", name) for name in ("accuracy", *CURVATURE_SETTINGS, "max_modes")]
     rivals += [("accuracy", name) for name in CURVATURE_SETTINGS]

@@ -18,7 +18,7 @@ def list_modes(options: Namespace, console: Console) -> Exit:
     if options.preload is None:
         for name in given(options, "load", "direction", "quadratic", "cubic"):
             raise InputError(f"{flag(name)} changes no frequency without --preload. Leave it out.")
-    system = build(source, options, modes_only=True)
+    system = build(source, options)
     basis = modal_basis(system, min(count, system.size), sparse=options.sparse)
     rows = [
         [str(index), str(index + 1), f"{frequency:.8g}", f"{frequency / math.tau:.8g}"]

@@ -187,5 +187,5 @@ def write_results(folder: Path, title: str, results: Results, hertz: bool) -> No
     if isinstance(model, ReducedModel):
         if model.size <= _MOST_MODES_DRAWN:
             save("modes.png", plot.modes(system, model, hertz=hertz))
-        if model.force.tensors is not None:
+        if model.force.with_viscosity(None).tensors is not None:
             io.save(folder / "reduced-model.npz", model)

@@ -103,8 +103,10 @@ def _reduced(
         accuracy = _SOLID_ACCURACY
     if accuracy is not None:
         console.progress(f"Reducing to an accuracy of {accuracy:g}")
-        settings, method = given(options, "max_modes", "sparse"), _method(system, forcing, options)
-        model = sj.reduce(system, forcing, accuracy, method=method, **settings)
+        method = options.method and _method(system, forcing, options)
+        model = sj.reduce(
+            system, forcing, accuracy, method=method, **given(options, "max_modes", "sparse")
+        )
         console.say(console.worded(model))
         return None, model
     console.progress("Selecting modes")
@@ -157,7 +159,7 @@ def _backbone(model: Model, rms: float, mode: int, console: Console) -> sj.Branc
 
 def _results(source: Source, forcing: sj.Forcing, options: Namespace, console: Console) -> Results:
     console.progress("Building the model" if source.example else "Reading the model")
-    system = build(source, options)
+    system = build(source, options, forcing)
     _check_modes(system, options)
     outputs, mesh = find_outputs(system, options.output), solid_nodes(system)
     direction = options.direction or (None if mesh is None else "z")

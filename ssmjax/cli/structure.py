@@ -16,7 +16,7 @@ from ssmjax.cli.arguments import flag, indices_from
 from ssmjax.cli.examples import EXAMPLES, Example
 from ssmjax.errors import InputError, warn
 from ssmjax.fem import SolidNodes
-from ssmjax.forces import Damping, ModalDamping, Rayleigh
+from ssmjax.forces import Damping, MaterialDamping, ModalDamping, Rayleigh
 from ssmjax.io import as_path, format_of
 from ssmjax.system import System
 
@@ -55,7 +55,7 @@ def _kind_of(files: dict[str, str], options: Namespace) -> Literal["matrices", "
         if name != "path" and (name, value) != ("damping", "none"):
             raise InputError(
                 f"{flag(name)} is for matrices, and {files['path']} is a mesh. Its load is set by "
-                "--direction, and its damping by --rayleigh or --damping-ratio."
+                "--direction, and its damping by --material-damping."
             )
     return "deck" if form == "deck" and options.material is None else "mesh"
 
@@ -91,8 +91,8 @@ def find_source(options: Namespace) -> Source:
     return Source(name=name, stem=stem, files=files, kind=_kind_of(files, options))
 
 
-def _chosen_damping(options: Namespace, modes_only: bool) -> ChosenDamping:
-    if modes_only or options.damping == "none":
+def _chosen_damping(options: Namespace, forcing: sj.Forcing | None) -> ChosenDamping:
+    if forcing is None or options.damping == "none":
         return False
     if options.rayleigh is not None:
         if min(options.rayleigh) < 0:
@@ -101,12 +101,16 @@ def _chosen_damping(options: Namespace, modes_only: bool) -> ChosenDamping:
                 "energy. Check its signs."
             )
         return Rayleigh(*options.rayleigh)
-    if (ratio := options.damping_ratio) is not None and ratio >= 1:
-        warn(
-            f"With a damping ratio of {ratio:g} no mode oscillates. For {ratio:g}%, pass "
-            f"--damping-ratio {ratio / 100:g}."
-        )
-    return None if options.damping_ratio is None else ModalDamping(options.damping_ratio)
+    for name, ratio in given(options, "material_damping", "damping_ratio").items():
+        if ratio >= 1:
+            warn(
+                f"With a damping ratio of {ratio:g} no mode oscillates. For {ratio:g}%, pass "
+                f"{flag(name)} {ratio / 100:g}."
+            )
+        if name == "damping_ratio":
+            return ModalDamping(ratio)
+        return MaterialDamping(ratio, np.mean(np.asarray(forcing.frequency)))
+    return None
 
 
 def _part(role: str, text: str) -> str | tuple[str, ...] | bool:
@@ -189,12 +193,14 @@ def _from_example(name: str, options: Namespace, damping: ChosenDamping) -> Syst
         remedy = "Pass one number." if directions else "Leave it out."
         raise InputError(f"--elements does not fit {name}. {remedy}")
     system = EXAMPLES[name].build(**mesh)
-    return system.but(damping=damping) if damping else system
+    if not damping:
+        return system
+    return System(system.mass, system.stiffness, damping, system.force, system.load)
 
 
-def build(source: Source, options: Namespace, *, modes_only: bool = False) -> System:
-    """With `modes_only`, what a file's frequencies do not need cannot stand in their way."""
-    damping = _chosen_damping(options, modes_only)
+def build(source: Source, options: Namespace, forcing: sj.Forcing | None = None) -> System:
+    """With no forcing, what a file's frequencies do not need cannot stand in their way."""
+    damping, modes_only = _chosen_damping(options, forcing), forcing is None
     if source.kind == "example":
         system = _from_example(source.name, options, damping)
     elif source.kind == "matrices":

@@ -7,8 +7,7 @@ from ssmjax.fem.chunks import map_over_elements
 from ssmjax.fem.custom import CustomElement, CustomNodes, CustomStrains, ElementFunction
 from ssmjax.fem.dof_map import DofMap
 from ssmjax.fem.elements import ElementForce
-from ssmjax.fem.limits import ElementDofs, Limit
-from ssmjax.fem.linear_damping import BeamDamping
+from ssmjax.fem.limits import ElementDofs, Gauges, Limit
 from ssmjax.fem.locking import CantileverLocking, FreeEdgeLocking
 from ssmjax.fem.materials import RANGES, MaterialLike, material_value
 from ssmjax.fem.mesh import CELL_NODES, FileNumbers, Group, Mesh, Topology, mesh_from_file

@@ -1,5 +1,6 @@
 """A straight planar beam element, with von Karman's strain or with exact rotations."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssmjax.fem.elements import ElementForce
 from ssmjax.fem.hermite import GAUSS_POINTS, GAUSS_WEIGHTS, hermite
-from ssmjax.fem.structure import Structure, pressure_sign
-from ssmjax.forces import Force
+from ssmjax.fem.limits import Strains
+from ssmjax.fem.structure import Structure, largest, pressure_sign
+from ssmjax.fem.viscous import ViscousForce
+from ssmjax.forces import Force, Viscosity
 from ssmjax.numerics import full_precision, kernel
 
 _HERMITE = hermite(GAUSS_POINTS)
@@ -94,6 +98,22 @@ def rigidities(element: BeamElement) -> Float[Array, "3"]:
     return element.modulus * element.area * element.length * shares
 
 
+def _exact_strains(displacement: Float[Array, "6"], element: BeamElement) -> Float[Array, "3"]:
+    return jnp.sqrt(rigidities(element)) * jnp.add(*deformation(displacement, element, exact=True))
+
+
+def _fibre_strains(
+    exact: bool, local: Float[Array, "6"], element: BeamElement
+) -> Float[Array, "4"]:
+    """On both faces, at both ends."""
+    strain, slope, bend = jnp.add(*deformation(local, element, exact))
+    bending = jnp.stack([bend + 6 * slope, bend - 6 * slope]) * element.thickness / element.length
+    return strain + jnp.append(bending, -bending) / 2
+
+
+_FIBRE_STRAINS = [functools.partial(_fibre_strains, exact) for exact in (False, True)]
+
+
 class BeamNodes(Structure):
     """A beam's nodes, in order along x."""
 
@@ -101,6 +121,14 @@ class BeamNodes(Structure):
 
     axes: ClassVar[str] = "xz"
     point_axes: ClassVar[tuple[str, ...]] = ("xz", "xyz", "x")
+
+    @property
+    def strains(self) -> Strains:
+        return _FIBRE_STRAINS[self.exact]
+
+    @property
+    def turns(self) -> bool:
+        return self.exact
 
     def reach(self) -> Float[Array, ""]:
         length, _, _, width, thickness, *_ = self.elements
@@ -118,9 +146,7 @@ class BeamNodes(Structure):
         return _pressure(self, pressure_sign(groups, "beam"))
 
     def stress_in(self, local: Float[Array, "6"], element: BeamElement) -> Float[Array, ""]:
-        strain, slope, bend = jnp.abs(jnp.add(*deformation(local, element, self.exact)))
-        curvature = (bend + 6 * slope) / element.length  # At the end where it is larger.
-        return element.modulus * (strain + curvature * element.thickness / 2)
+        return element.modulus * largest(jnp.abs(self.strains(local, element)))
 
 
 @kernel
@@ -140,6 +166,10 @@ class ExactBeamForce(Force):
     @property
     def mesh(self) -> BeamNodes:
         return self.structure
+
+    def with_viscosity(self, time: Viscosity) -> Force:
+        strained = ElementForce(_exact_strains, self.structure.elements, self.structure)
+        return self if time is None else ViscousForce(self, strained, time)
 
     @full_precision
     def __call__(

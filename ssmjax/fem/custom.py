@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ssmjax.errors import InputError
-from ssmjax.fem.structure import Structure
+from ssmjax.fem.structure import Structure, largest
 from ssmjax.fem.topology import Blocks
 
 Nodal = Float[Array, "corners 3"]
@@ -56,6 +56,10 @@ class CustomNodes(Structure):
             )
         return [(name, np.asarray(self.connectivity))]
 
+    @property
+    def turns(self) -> bool:
+        return True
+
     def reach(self) -> Float[Array, ""]:
         return jnp.linalg.norm(jnp.ptp(self.elements.nodes, axis=1), axis=1).max() / 2
 
@@ -68,6 +72,5 @@ class CustomNodes(Structure):
     def stress_in(self, local: Float[Array, " local"], element: CustomElement) -> Float[Array, ""]:
         if self.stress_function is None:
             raise InputError("These elements have no stress. Pass `stress=` to `from_strains`.")
-        return jnp.abs(
-            self.stress_function(element.nodes, local.reshape(-1, 3), element.properties)
-        ).max()
+        found = self.stress_function(element.nodes, local.reshape(-1, 3), element.properties)
+        return largest(jnp.abs(found))

@@ -12,7 +12,15 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ssmjax.fem.chunks import sum_over_elements
 from ssmjax.fem.structure import Structure
-from ssmjax.forces import Entries, Force, Split, Tensors, directional_derivative
+from ssmjax.forces import (
+    Entries,
+    Force,
+    Split,
+    Tensors,
+    Viscosity,
+    directional_derivative,
+    elastic_tensors,
+)
 from ssmjax.numerics import Operator, concrete, full_precision, kernel, on_device, operator
 
 # An element's energy, given as a vector of which it is half the squared length.
@@ -58,9 +66,20 @@ class ElementForce(Force):
     def reduced_tensors(self, shapes: Float[Array, "n m"]) -> Tensors:
         return self.tensor_slices(shapes, shapes.shape[1])
 
-    @full_precision
+    def with_viscosity(self, time: Viscosity) -> Force:
+        from ssmjax.fem.viscous import ViscousForce
+
+        return self if time is None else ViscousForce(self, self, time)
+
     def tensor_slices(self, shapes: Float[Array, "n m"], moving: int) -> Tensors:
-        """With the strains `L_i x_i + Q_ij x_i x_j`, both follow from `L'Q` and `Q'Q`."""
+        return elastic_tensors(*self.strain_products(shapes, moving))
+
+    @full_precision
+    def strain_products(self, shapes: Float[Array, "n m"], moving: int) -> Tensors:
+        """`L'Q` and `Q'Q`, for the strains `L_i x_i + Q_ij x_i x_j` of these shapes.
+
+        What a motion of the first `moving` shapes does not need is left at zero.
+        """
         count, dofs, dof_map = shapes.shape[1], self.structure.dofs, self.structure.dof_map
         # The pairs with two moving shapes come first, and then those with one.
         pairs = np.array(np.triu_indices(count))
@@ -96,11 +115,7 @@ class ElementForce(Force):
 
         pair = np.zeros((count, count), np.int32)
         pair[first, second] = pair[second, first] = np.arange(len(first))
-        mixed, square = mixed[:, pair], square[pair][:, :, pair]
-        return (
-            mixed + mixed.swapaxes(0, 1) + mixed.swapaxes(0, 2),
-            (square + square.swapaxes(1, 2) + square.swapaxes(1, 3)) * (2 / 3),
-        )
+        return mixed[:, pair], square[pair][:, :, pair]
 
     def taylor_term(self, along: Float[Array, "3 n"], weights: Float[Array, "2"]) -> Vector:
         """From the strains' two derivatives, whose program is far smaller than the force's."""
@@ -141,12 +156,21 @@ class ElementForce(Force):
     ) -> Split:
         if centre is None:
             return Split(self)
+        return Split(*self.about(centre, entries))
+
+    def about(
+        self, centre: Vector, entries: Entries, time: Viscosity = None
+    ) -> tuple["ElementForce", Operator]:
+        """The force of the strains from there, and what the stiffness gains.
+
+        Given a `time`, it is what the damping gains from that viscosity.
+        """
         # Of the energy |e0 + e|^2 / 2, the part e0 . e is quadratic, and so belongs to the matrix.
-        local, slope = _element_parts(self, centre, entries)
+        local, slope = _element_parts(self, centre, entries, time)
         moved = dataclasses.replace(
             self, strains=Shifted(self.strains), properties=(self.properties, local)
         )
-        return Split(moved, self._as_operator(slope, entries))
+        return moved, self._as_operator(slope, entries)
 
     def _as_operator(self, values: Array, layout: "SlopeLayout | None") -> Operator:
         dof_map = self.structure.dof_map
@@ -180,7 +204,9 @@ def _layout(structure: Structure, stiffness: Operator) -> SlopeLayout:
     return SlopeLayout(jnp.minimum(pairs, size - 1).reshape(count, 2), own)
 
 
-def _element_slope(force: ElementForce, q: Vector, layout: SlopeLayout | None) -> Array:
+def _element_slope(
+    force: ElementForce, q: Vector, layout: SlopeLayout | None, time: Viscosity = None
+) -> Array:
     @jax.vmap
     def change(local: Array, properties: PyTree) -> Float[Array, "local local"]:
         def strains(x: Array) -> Array:
@@ -188,8 +214,10 @@ def _element_slope(force: ElementForce, q: Vector, layout: SlopeLayout | None) -
 
         rest = jnp.zeros_like(local)
         before, now = jax.jacfwd(strains)(rest), jax.jacfwd(strains)(local)
-        geometric = jax.hessian(lambda x: strains(x) @ strains(local))(rest)
-        return now.T @ now - before.T @ before + geometric
+        material = now.T @ now - before.T @ before
+        if time is not None:
+            return time * material
+        return material + jax.hessian(lambda x: strains(x) @ strains(local))(rest)
 
     dofs, size = force.structure.dofs, force.structure.dof_map.held
     elements = force.structure.dof_map.values(q)[dofs], force.properties
@@ -217,7 +245,7 @@ class Shifted:
 
 @kernel
 def _element_parts(
-    force: ElementForce, centre: Vector, layout: SlopeLayout | None
+    force: ElementForce, centre: Vector, layout: SlopeLayout | None, time: Viscosity
 ) -> tuple[Array, ...]:
-    slope = _element_slope(force, centre, layout)
+    slope = _element_slope(force, centre, layout, time)
     return force.structure.dof_map.values(centre)[force.structure.dofs], slope

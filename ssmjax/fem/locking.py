@@ -18,7 +18,7 @@ from ssmjax.fem.panel import PanelElement
 from ssmjax.numerics import brief_kernel, kernel, on_device
 
 # The error from which to warn, a little below 1%.
-TOLERANCE = 0.008
+_TOLERANCE = 0.008
 # Against the elastica, a cantilever's deflection is too large by this times its slope squared.
 _ERROR_BY_SLOPE = 0.45
 _USE_EXACT = 'Build it with `models.beam(..., theory="exact")`.'
@@ -35,13 +35,13 @@ def _onto_degree(degree: int) -> Float[np.ndarray, "5 5"]:
 
 def _verdict(name: str, energy: float, slope: float, remedies: tuple[str, str]) -> str | None:
     """`energy` is what locking adds, as a part of the true energy."""
-    if _ERROR_BY_SLOPE * slope**2 > TOLERANCE:
+    if _ERROR_BY_SLOPE * slope**2 > _TOLERANCE:
         return (
             f"The {name} reaches a slope of {slope:.2g}, and von Karman's strain is right to 1% "
             f"only up to about 0.14. {remedies[1]}"
         )
     # That energy is quartic, so its share of the force is twice as large.
-    if 2 * energy > TOLERANCE:
+    if 2 * energy > _TOLERANCE:
         return (
             f"The {name} locks at this amplitude: its von Karman elements cannot bend so far "
             f"without stretching, which adds up to {2 * energy:.0%} to its stiffness. {remedies[0]}"
@@ -70,8 +70,7 @@ class CantileverLocking(Limit):
             f"elements lock and its curvature is linear. {_USE_EXACT}"
         )
 
-    def judge(self, rest: np.ndarray, motions: np.ndarray, frequency: float | None) -> str | None:
-        local = rest + motions
+    def judge(self, local: np.ndarray) -> str | None:
         energy = max(float(_locked_share(motion, self.elements)) for motion in local)
         return _verdict("cantilever", energy, np.abs(local[..., 2::3]).max(), (_USE_EXACT,) * 2)
 
@@ -119,7 +118,7 @@ class FreeEdgeLocking(Limit):
         )
         return _CONTINUITY * max(locked.sum(), avoided.sum()) / (energy.sum() or 1), slope.max()
 
-    def judge(self, rest: np.ndarray, motions: np.ndarray, frequency: float | None) -> str | None:
-        energy, slope = np.max([self._measure(rest + motion) for motion in motions], 0)
+    def judge(self, local: np.ndarray) -> str | None:
+        energy, slope = np.max(list(map(self._measure, local)), 0)
         remedies = "Use more `elements`.", "Model it with `models.solid`, on a `models.box`."
         return _verdict("panel with free edges", energy, slope, remedies)

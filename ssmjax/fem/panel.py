@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.fem.hermite import GAUSS_POINTS, GAUSS_WEIGHTS, hermite
-from ssmjax.fem.structure import Structure, pressure_sign, von_mises_squared
+from ssmjax.fem.limits import Strains
+from ssmjax.fem.structure import Structure, largest, pressure_sign, von_mises_squared
 from ssmjax.numerics import kernel, safe_sqrt
 
 
@@ -112,10 +113,26 @@ def _swept_volume(displacement: Float[Array, "48"], element: PanelElement) -> Fl
     return areas(element) @ fields(displacement, element, "")[2, 0]
 
 
+def _face_strains(local: Float[Array, "48"], element: PanelElement) -> Float[Array, " components"]:
+    """All of xx on both faces, then yy, then half of the engineering shear."""
+    faces = element.thickness * np.array([[0.5], [-0.5]], local.dtype)
+    parts = _stretch_and_bend(local, element, _STRESS_POINTS)
+    xx, yy, xy = (part[:1] + faces * part[1:] for part in parts)
+    return jnp.stack([xx, yy, xy / 2]).ravel()
+
+
 class PanelNodes(Structure):
     """A panel's nodes, on a grid of x and y."""
 
     point_axes: ClassVar[tuple[str, ...]] = ("xyz", "xy")
+
+    @property
+    def strains(self) -> Strains:
+        return _face_strains
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return *self.dofs.shape[:-2], *(count - 1 for count in self.coordinates.shape[-3:-1])
 
     def reach(self) -> Float[Array, ""]:
         length, width, thickness = self.elements[:3]
@@ -132,12 +149,10 @@ class PanelNodes(Structure):
         return _pressure(self, pressure_sign(groups, "panel"))
 
     def stress_in(self, local: Float[Array, "48"], element: PanelElement) -> Float[Array, ""]:
-        faces = element.thickness * np.array([[0.5], [-0.5]], local.dtype)
-        parts = _stretch_and_bend(local, element, _STRESS_POINTS)
-        xx, yy, xy = (part[:1] + faces * part[1:] for part in parts)
+        xx, yy, xy = _face_strains(local, element).reshape(3, -1)
         nu = element.poisson_ratio
-        squares = von_mises_squared(xx + nu * yy, yy + nu * xx, (1 - nu) / 2 * xy)
-        return element.modulus / (1 - nu**2) * safe_sqrt(squares.max())
+        squares = von_mises_squared(xx + nu * yy, yy + nu * xx, (1 - nu) * xy)
+        return element.modulus / (1 - nu**2) * safe_sqrt(largest(squares))
 
 
 @kernel

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.fem.cells import Cell, reference_cell
-from ssmjax.fem.structure import von_mises_squared
+from ssmjax.fem.structure import largest, von_mises_squared
 from ssmjax.numerics import epsilon, nan_unless, safe_sqrt
 
 Tensors = Float[Array, "points 3 3"]
@@ -145,20 +145,34 @@ def at_gauss_points(cell: SolidCell) -> tuple[Elastic, Inertial, Bool[Array, "3"
     return elastic, inertial, jnp.stack([fault.any() for fault in faults])
 
 
+def _gradient(displacement: Float[Array, " local"], cell: SolidCell) -> Tensors:
+    """Transposed, at the points where it is most accurate."""
+    adjugate, determinant = _adjugate(cell.kind.slopes(cell.nodes, "stress"))
+    slopes = cell.kind.slopes(displacement.reshape(-1, 3), "stress")
+    return _product(adjugate / determinant[:, None, None], slopes)
+
+
+def _at_corners(tensors: Tensors, kind: Kind) -> Tensors:
+    outward = _stacked([reference_cell(name).extrapolation() for name in kind.names], True)
+    return jnp.tensordot(kind.pick(outward, tensors), tensors, 1)
+
+
+def corner_strains(
+    displacement: Float[Array, " local"], cell: SolidCell
+) -> Float[Array, " components"]:
+    return _at_corners(_green(_gradient(displacement, cell)), cell.kind).ravel()
+
+
 def largest_stress(displacement: Float[Array, " local"], cell: SolidCell) -> Float[Array, ""]:
-    """Of the Cauchy stress, extrapolated to the corners from where it is most accurate."""
-    kind, identity = cell.kind, np.eye(3, dtype=displacement.dtype)[None]
-    adjugate, determinant = _adjugate(kind.slopes(cell.nodes, "stress"))
-    slopes = kind.slopes(displacement.reshape(-1, 3), "stress")
-    gradient = _product(adjugate / determinant[:, None, None], slopes)
+    """Of the Cauchy stress, extrapolated to the corners."""
+    gradient, identity = _gradient(displacement, cell), np.eye(3, dtype=displacement.dtype)[None]
     strain, stretch = _green(gradient), identity + gradient
     swelling = jnp.trace(strain, axis1=1, axis2=2)[:, None, None] * identity
     piola = cell.bulk_modulus * swelling + 2 * cell.shear_modulus * (strain - swelling / 3)
     cauchy = _product(stretch.swapaxes(1, 2), _product(piola, stretch))
     cauchy /= _adjugate(stretch)[1][:, None, None]
-    outward = _stacked([reference_cell(name).extrapolation() for name in kind.names], True)
-    (xx, xy, zx), (_, yy, yz), (_, _, zz) = jnp.tensordot(kind.pick(outward, cauchy), cauchy, 1).T
-    return safe_sqrt(von_mises_squared(xx, yy, xy, zz, yz, zx).max())
+    (xx, xy, zx), (_, yy, yz), (_, _, zz) = _at_corners(cauchy, cell.kind).T
+    return safe_sqrt(largest(von_mises_squared(xx, yy, xy, zz, yz, zx)))
 
 
 @functools.cache

@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ssmjax.fem.limits import ElementDofs, Limit
-from ssmjax.fem.linear_damping import SolidDamping
+from ssmjax.fem.limits import Strains
 from ssmjax.fem.mesh import CELL_NODES, Topology
-from ssmjax.fem.solid import SolidCell, largest_stress, swept_volume
+from ssmjax.fem.solid import SolidCell, corner_strains, largest_stress, swept_volume
 from ssmjax.fem.structure import Structure
 from ssmjax.fem.topology import Blocks, loaded_faces, outer_polygons
-from ssmjax.numerics import concrete, kernel
-from ssmjax.system import System
+from ssmjax.numerics import kernel
 
 
 class SolidNodes(Structure):
@@ -51,10 +49,13 @@ class SolidNodes(Structure):
         old = np.unique(np.hstack([rows.ravel() for rows in self.topology.cells.values()]))
         return np.append(old, np.arange(self.topology.node_count, len(self.coordinates)))
 
-    def limit_within(self, system: System) -> Limit | None:
-        if (dofs := concrete(self.dofs)) is None:
-            return None
-        return SolidDamping(self.elements, ElementDofs(dofs)).within(system)
+    @property
+    def strains(self) -> Strains:
+        return corner_strains
+
+    @property
+    def turns(self) -> bool:
+        return True
 
     def reach(self) -> Float[Array, ""]:
         return jnp.linalg.norm(jnp.ptp(self.elements.nodes, axis=1), axis=1).max() / 2

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from ssmjax.errors import InputError
 from ssmjax.fem.chunks import map_over_elements, sum_over_elements
 from ssmjax.fem.dof_map import DofMap
-from ssmjax.fem.limits import Limit
+from ssmjax.fem.limits import ElementDofs, Limit, Strains
 from ssmjax.fem.topology import Blocks
+from ssmjax.numerics import concrete
 from ssmjax.system import System
 
 
@@ -29,7 +30,7 @@ class Structure(eqx.Module):
         translations: The value that moves each node along each axis, by its number in `dof_map`.
         dofs: The values of each element, by the same numbers.
         elements: Their shapes and materials, with one row for each element in each leaf.
-        limit: A check of the motion, where the elements fail at large amplitudes.
+        limit: The kind of check that its elements need at large amplitudes.
     """
 
     coordinates: Float[Array, "*nodes axes"]
@@ -37,7 +38,7 @@ class Structure(eqx.Module):
     dof_map: DofMap
     dofs: Int[Array, "elements local"]
     elements: PyTree
-    limit: Limit | None
+    limit: type[Limit] = eqx.field(static=True)
 
     # The axes of its coordinates, and those on which a user may give a point.
     axes: ClassVar[str] = "xyz"
@@ -72,9 +73,26 @@ class Structure(eqx.Module):
         total = jnp.zeros(self.dof_map.held + 1, forces.dtype)
         return self.dof_map.loads(total.at[self.translations].add(forces))
 
+    @property
+    def strains(self) -> Strains | None:
+        """The true strains of one element, if they are known."""
+        return None
+
+    @property
+    def turns(self) -> bool:
+        """Whether its elements are right at any rotation."""
+        return False
+
     def limit_within(self, system: System) -> Limit | None:
-        """A check of the motion, if the elements or their damping fail at large amplitudes."""
-        return None if self.limit is None else self.limit.within(system)
+        if self.strains is None or (dofs := concrete(self.dofs)) is None:
+            return None
+        numbering = ElementDofs(dofs.reshape(*self.grid, -1))
+        return self.limit(self.elements, numbering, self.strains, equilibrium=system.equilibrium)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape in which its elements lie."""
+        return self.dofs.shape[:-1]
 
     def summed(
         self, force: Callable[[Array, PyTree], Array], q: Float[Array, "n *k"], properties: PyTree
@@ -156,6 +174,11 @@ def pressure_sign(faces: list, structure: str) -> int:
                 "where a pressure pushes along z, and 'z1' or 'top'."
             )
     return sum({signs[face] for face in faces})
+
+
+def largest(values: Float[Array, "..."]) -> Float[Array, ""]:
+    """The derivative of `max` is NaN if XLA computes the values twice, with other rounding."""
+    return values.ravel()[values.argmax()]
 
 
 def von_mises_squared(

@@ -26,15 +26,23 @@ from ssmjax.numerics import (
     is_traced,
     kernel,
     modal_root,
+    on_device,
     operator,
     real_array,
     real_scalar,
     require_positive,
     safe_sqrt,
+    to_host,
 )
 
 Shapes = Float[Array, "n k"]
 Modal = Float[Array, "k k"]
+
+RESISTS_ROTATION = (
+    "A linear damping that grows with frequency takes the structure's rotation for strain. Build "
+    "it with `damping=MaterialDamping(ratio, frequency)`, which damps the true strain. Without "
+    "elements, use `Rayleigh(mass=2 * ratio * frequency)`."
+)
 
 
 class Damping(eqx.Module):
@@ -80,6 +88,11 @@ class Damping(eqx.Module):
         return None
 
     @property
+    def viscosity(self) -> Float[Array, ""] | None:
+        """What it makes of the force's own, by `Force.with_viscosity`."""
+        return None
+
+    @property
     def follows_stiffness(self) -> bool:
         """Whether a change of the stiffness would change it, though the material has not."""
         return False
@@ -116,6 +129,50 @@ class Rayleigh(Damping):
     @property
     def follows_stiffness(self) -> bool:
         return is_traced(self.stiffness) or bool(np.asarray(self.stiffness) != 0)
+
+
+class MaterialDamping(Rayleigh):
+    """A viscous stress: `time` multiplied by the rate of the elastic stress.
+
+    It damps the true strain of a solid, a beam or a panel, so a rotation is not damped. Its linear
+    part is `Rayleigh(mass, time)`, and on a system without elements that is all of it.
+
+    Args:
+        ratio: That of a mode at the frequency. 1% is 0.01.
+        frequency: In rad per unit of time. With one, `time` is `2 ratio / frequency`, and the ratio
+            grows in proportion to a mode's frequency. With two, a part in proportion to the mass is
+            added, so that both have the ratio. That part damps any motion, as air does.
+
+    >>> round(float(MaterialDamping(0.01, 200.0).time), 6)
+    0.0001
+    """
+
+    name: ClassVar[str] = "material damping"
+
+    def __init__(self, ratio: ScalarLike, frequency: RealLike):
+        ratio = real_scalar(ratio, "The damping ratio")
+        rates = real_array(frequency, "The damping's frequency")
+        if rates.shape not in ((), (1,), (2,)):
+            raise InputError(
+                f"The damping's frequency has shape {rates.shape}. Pass one frequency, or two that "
+                "both have the ratio. For a ratio at each mode, use ModalDamping."
+            )
+        require_positive(ratio, "The damping ratio", or_zero=True)
+        require_positive(rates, "The damping's frequency")
+        ratio, rates = to_host((ratio, rates))
+        time = 2 * ratio / rates.sum()
+        self.mass, self.stiffness = (
+            on_device(time * rates.prod() * (rates.size - 1)),
+            on_device(time),
+        )
+
+    @property
+    def time(self) -> Float[Array, ""]:
+        return self.stiffness
+
+    @property
+    def viscosity(self) -> Float[Array, ""]:
+        return self.stiffness
 
 
 class ModalDamping(Damping):

@@ -21,6 +21,8 @@ Tensors = tuple[Float[Array, "m m m"], Float[Array, "m m m m"]]
 ForceLike: TypeAlias = Callable[[Array, Array], ArrayLike]
 # Where a force's sparse slope has entries, in a form of its own choice. None if it is dense.
 Entries: TypeAlias = PyTree
+# A viscous stress is this time multiplied by the rate of the elastic stress. None means none.
+Viscosity: TypeAlias = Float[Array, ""] | None
 
 
 class Split(NamedTuple):
@@ -114,6 +116,15 @@ class Force(eqx.Module):
         return None
 
     @property
+    def viscosity(self) -> Viscosity:
+        """That of its strains, if it holds the nonlinear part of a viscous stress."""
+        return None
+
+    def with_viscosity(self, time: Viscosity) -> "Force":
+        """The same force with this viscosity in place of its own, if it has strains."""
+        return self
+
+    @property
     def tensors(self) -> Tensors | None:
         """Its dense quadratic and cubic tensors in `q`, if those are all that it holds."""
         return None
@@ -176,10 +187,11 @@ class Force(eqx.Module):
 
         return matrix_of(functools.partial(slope_along, self, q, 0), q, entries)
 
-    def linearized(self, q: Vector) -> tuple[Vector, Float[Array, "n n"]]:
-        """The value and the dense Jacobian of a small force that does not use the velocity."""
-        jacobian, value = jax.jacfwd(lambda x: (self(x, x),) * 2, has_aux=True)(q)
-        return value, jacobian
+    def linearized(self, q: Vector, v: Vector) -> tuple[Vector, Float[Array, "parts n n"]]:
+        """The value of a small force, and its dense Jacobians by `q` and, if it matters, by `v`."""
+        parts = (0, 1) if self.uses_velocity else (0,)
+        jacobians, value = jax.jacfwd(lambda *x: (self(*x),) * 2, parts, has_aux=True)(q, v)
+        return value, jnp.stack(jacobians)
 
     def taylor_term(self, along: Float[Array, "3 n"], weights: Float[Array, "2"]) -> Vector:
         """At rest, with no velocity: the weighted `S''[a, b]` plus the weighted `S'''[a, b, c]`."""
@@ -213,6 +225,10 @@ class Force(eqx.Module):
             return as_tensors(self, shapes)
         return ProjectedForce(self, shapes)
 
+    def project_moving(self, shapes: Float[Array, "n m"], moving: int) -> "Force | None":
+        """A projection whose `linearized` takes just the first `moving` coordinates, if it can."""
+        return None
+
 
 def _forwarded(name: str) -> property:
     return property(lambda wrapper: getattr(wrapper.force, name))
@@ -230,3 +246,4 @@ class Wrapper(Force):
     moved_viscous_slope = _forwarded("moved_viscous_slope")
     is_rounded = _forwarded("is_rounded")
     programs = _forwarded("programs")
+    viscosity = _forwarded("viscosity")

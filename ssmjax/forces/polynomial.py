@@ -162,7 +162,7 @@ class Polynomial(Force):
 
     def project(self, shapes: Float[Array, "n m"], most: int) -> Force:
         if self.uses_velocity and 2 * shapes.shape[1] <= most:
-            return Polynomial.of(*_state_tensors(self, shapes))
+            return state_polynomial(self, shapes)
         return super().project(shapes, most)
 
     def in_system(self, mass: Operator, stiffness: Operator) -> Force:
@@ -192,6 +192,9 @@ def state_directions(shapes: Float[Array, "n m"]) -> Float[Array, "x 2 n"]:
 
 
 @kernel
-def _state_tensors(force: Force, shapes: Float[Array, "n m"]) -> list[Array]:
+def state_polynomial(force: Force, shapes: Float[Array, "n m"]) -> Polynomial:
+    """A force that is cubic in `q` and `v` together, as tensors on these shapes."""
     directions = state_directions(shapes)
-    return [taylor_tensor(lambda x: force(*x), directions, shapes, degree) for degree in (2, 3)]
+    return Polynomial.of(
+        *(taylor_tensor(lambda x: force(*x), directions, shapes, degree) for degree in (2, 3))
+    )

@@ -1,12 +1,13 @@
 """A force on a few shapes: as tensors, or evaluated through the whole system."""
 
 import operator
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.forces.force import Force, Tensors, Wrapper
+from ssmjax.forces.force import Force, Tensors, Viscosity, Wrapper
 from ssmjax.forces.polynomial import Polynomial
 from ssmjax.numerics import full_precision, is_eager, is_traced, on_device, small_kernel, to_host
 
@@ -23,6 +24,9 @@ class ProjectedForce(Wrapper):
     @full_precision
     def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
         return self.force(self.shapes @ q, self.shapes @ v) @ self.shapes
+
+    def with_viscosity(self, time: Viscosity) -> Force:
+        return ProjectedForce(self.force.with_viscosity(time), self.shapes)
 
     @full_precision
     def project(self, shapes: Float[Array, "m k"], most: int) -> Force:
@@ -44,13 +48,18 @@ def _padded_count(force: Force, size: int, count: int) -> int:
     return next(padded for padded in choices if (padded**3 - count**3) * numbers <= budget)
 
 
-def as_tensors(force: Force, shapes: Float[Array, "n m"]) -> Polynomial:
-    """The projection of a cubic force, whose cost no longer depends on the system's size."""
+def projected_arrays(
+    tensors_of: Callable[..., Tensors], force: Force, shapes: Float[Array, "n m"]
+) -> Tensors:
+    """`tensors_of(force, shapes)`, for a kernel whose results have only axes of length `m`."""
     size, count = shapes.shape
     if is_traced((force, shapes)) or not is_eager():
-        return Polynomial.of(*_tensors(force, shapes))
+        return tensors_of(force, shapes)
     spare = _padded_count(force, size, count) - count
-    tensors = _tensors(force, jax.device_put(np.pad(shapes, ((0, 0), (0, spare)))))
-    return Polynomial.of(
-        *jax.device_put([np.asarray(t)[(slice(count),) * t.ndim] for t in tensors])
-    )
+    tensors = tensors_of(force, jax.device_put(np.pad(shapes, ((0, 0), (0, spare)))))
+    return jax.device_put(tuple(np.asarray(t)[(slice(count),) * t.ndim] for t in tensors))
+
+
+def as_tensors(force: Force, shapes: Float[Array, "n m"]) -> Polynomial:
+    """The projection of a cubic force, whose cost no longer depends on the system's size."""
+    return Polynomial.of(*projected_arrays(_tensors, force, shapes))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ssmjax.errors import InputError
-from ssmjax.forces.force import Entries, Force, ForceLike, Split, Tensors, Vector
+from ssmjax.forces.force import Entries, Force, ForceLike, Split, Tensors, Vector, Viscosity
 from ssmjax.forces.function import FunctionForce
 from ssmjax.forces.polynomial import Polynomial
 from ssmjax.forces.projection import as_tensors
@@ -101,6 +101,13 @@ class Sum(Force):
     @property
     def mesh(self) -> eqx.Module | None:
         return next((term.mesh for term in self.terms if term.mesh is not None), None)
+
+    @property
+    def viscosity(self) -> Viscosity:
+        return next((term.viscosity for term in self.terms if term.viscosity is not None), None)
+
+    def with_viscosity(self, time: Viscosity) -> Force:
+        return Sum(*(term.with_viscosity(time) for term in self.terms))
 
     @property
     def programs(self) -> tuple[Force, ...]:

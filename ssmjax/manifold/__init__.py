@@ -2,7 +2,7 @@
 
 from ssmjax.manifold.curvature import Curvature, curvature
 from ssmjax.manifold.expansion import Expansion
-from ssmjax.manifold.following import following, spanned_order
+from ssmjax.manifold.following import Following
 from ssmjax.manifold.form import NormalForm
 from ssmjax.manifold.hardening import hardening
 from ssmjax.manifold.normal_form import normal_form

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ssmjax.errors import InputError
+from ssmjax.forces import Force
 from ssmjax.manifold import forces, monomials
 from ssmjax.manifold.monomials import Degree
 from ssmjax.manifold.slaves import Demand, Linearisation, Modes, Rows, divisors
@@ -179,6 +180,10 @@ def _solve_degree(
     return _advanced(linear.modes, state, degree, equations, linear.respond(equations.demand))
 
 
+def _force(system: System, damped: bool) -> Force:
+    return system.force if damped else system.force.with_viscosity(None)
+
+
 class Expansion:
     """An SSM of known values that is raised to each order when that is first asked for.
 
@@ -207,7 +212,11 @@ class Expansion:
                 f"The mode indices {still} do not oscillate, being rigid or overdamped, "
                 "so they have no complex normal form. Leave them out of the masters."
             )
-        self._force, self._planned, self._variables = system.force, order, 2 * len(masters)
+        self._force, self._planned, self._variables = (
+            _force(system, damped),
+            order,
+            2 * len(masters),
+        )
         self._solutions: dict[int, Solution] = {}
         self._state = _linear_state(self._linear.modes, self._count(self._room(2)))
 
@@ -275,7 +284,7 @@ def expand_traced(
     The undamped one is wanted for its span alone, so a slave in exact resonance is just left out.
     """
     linear = Linearisation(system, basis, masters, damped)
-    force, variables = system.force, 2 * len(masters)
+    force, variables = _force(system, damped), 2 * len(masters)
     eigenvalues = linear.modes.eigenvalues[: len(masters)]
     if order == 1:
         empty = (jnp.zeros((0, k), eigenvalues.dtype) for k in (system.size, variables))

@@ -5,6 +5,8 @@ changes, they leave an amplitude's derivative nearly right, but not that of a st
 as the mixture of the SSM's vectors that it is.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import expand_traced
 from ssmjax.manifold.slaves import Demand, Linearisation
-from ssmjax.modal import ModalBasis
+from ssmjax.modal import ModalBasis, Subspace
 from ssmjax.numerics import (
     after,
     brief_kernel,
@@ -89,20 +91,26 @@ def _moving(inputs: Inputs, vectors: Vectors, masters: tuple[int, ...], order: i
     return _tied(inputs, vectors, masters=masters, order=order)
 
 
-def spanned_order(masters: int, vectors: int) -> int:
-    """The order, up to five, that this many Ritz vectors may span once a third proved dependent."""
-    order = 1
-    while order < 5 and len(monomials.solved_powers(masters, order + 1)) <= 1.5 * vectors:
-        order += 1
-    return order
+@dataclasses.dataclass(frozen=True)
+class Following:
+    """Gives vectors that derivative, if the force is one of finite elements."""
 
+    masters: tuple[int, ...]
+    order: int
 
-def following(
-    masters: tuple[int, ...], order: int, system: System, basis: ModalBasis, vectors: Vectors
-) -> Vectors:
-    """The same vectors, with that derivative if the force is one of finite elements."""
-    if not is_traced((system.mass, system.stiffness, system.force)):
-        return vectors
-    if system.force.mesh is None:
-        return vectors
-    return _moving((system, basis), on_device(vectors), masters, order)
+    @classmethod
+    def of(cls, subspace: Subspace) -> "Following":
+        """To the order, from two to five, that its Ritz vectors may span if half were dependent."""
+        masters, order = subspace.indices, 2
+        while order < 5 and len(monomials.solved_powers(len(masters), order + 1)) <= 2 * len(
+            subspace.ritz
+        ):
+            order += 1
+        return cls(masters, order)
+
+    def __call__(self, system: System, basis: ModalBasis, vectors: Vectors) -> Vectors:
+        if system.force.mesh is None or not is_traced(
+            (system.mass, system.stiffness, system.force)
+        ):
+            return vectors
+        return _moving((system, basis), on_device(vectors), self.masters, self.order)

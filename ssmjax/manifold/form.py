@@ -1,6 +1,5 @@
 """A normal form as a result: its coefficients, its manifold and its dynamics."""
 
-import functools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from ssmjax.errors import InputError
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import above_rounding, near_resonance, require_few_monomials
-from ssmjax.manifold.following import following
+from ssmjax.manifold.following import Following
 from ssmjax.modal import ModalBasis, Spanning, Subspace
 from ssmjax.numerics import (
     AnyArray,
@@ -175,7 +174,7 @@ class NormalForm(Tabulated, Spanning):
         parts = self._vectors, self.eigenvalues
         vectors, eigenvalues = to_host(parts) if is_eager() else parts
         present = above_rounding(vectors, monomials.solved_powers(len(self.masters), self.order))
-        follow = functools.partial(following, self.masters, self.order)
+        follow = Following(self.masters, self.order)
         masters = Subspace(self.masters, self.shapes, on_device(abs(eigenvalues)), follow)
         return (vectors * present[:, None]).T, masters
 

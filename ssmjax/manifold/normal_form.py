@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Int
 
 from ssmjax.errors import InputError, ResonanceError, warn
 from ssmjax.fem import limit_of
+from ssmjax.forces import RESISTS_ROTATION
 from ssmjax.manifold import monomials
 from ssmjax.manifold.expansion import Coefficients, Expansion, expand_traced, require_few_monomials
 from ssmjax.manifold.form import NormalForm, along_modes
@@ -22,6 +23,7 @@ from ssmjax.numerics import (
     is_eager,
     nan_unless,
     probe,
+    to_host,
     whole_number,
 )
 from ssmjax.system import System, require_system
@@ -89,6 +91,27 @@ def _explained(
     return Coefficients(*jax.device_put(parts))
 
 
+def _warn_if_resisted(system: System, form: NormalForm) -> None:
+    """In a rotation, the second-order motion of a master relieves nearly all of its hardening.
+
+    The least damping of that motion then makes most of what is left.
+    """
+    M, K, count = system.M.on_host(), system.K.on_host(), len(form.masters)
+    assert M is not None and K is not None
+    powers = monomials.solved_powers(count, form.order)
+    vectors, dynamics, rates = to_host((form._vectors, form._dynamics, form.eigenvalues))
+    for place, own in enumerate(np.eye(2 * count, dtype=int)[:count]):
+        (square,), (cube,) = (
+            np.flatnonzero((powers == 2 * own + k * np.roll(own, count)).all(1)) for k in (0, 1)
+        )
+        mass, stiffness = (np.vdot(vectors[square], A @ vectors[square]).real for A in (M, K))
+        rate, coefficient = rates[place], dynamics[cube, place]
+        # A damping in proportion to the mass would give a fifth of the first bound.
+        is_damped = -coefficient.real > max(-20 * rate.real * mass, 1e-3 * abs(coefficient))
+        if is_damped and abs(coefficient * rate) < stiffness / 2:
+            return warn(f"The nonlinear coefficients are wrong. {RESISTS_ROTATION}")
+
+
 @brief_kernel
 def _traced(system: System, basis: ModalBasis, masters: Masters, order: int) -> Coefficients:
     eigenvalues, *parts = expand_traced(system, basis, masters, order)
@@ -151,4 +174,7 @@ def normal_form(
     else:
         parts = _traced(system, basis, columns, order)
     modal = along_modes(system, basis, parts.vectors)
-    return NormalForm(masters, _columns(basis.shapes, columns), order, *parts, modal)
+    form = NormalForm(masters, _columns(basis.shapes, columns), order, *parts, modal)
+    if eager and order > 2 and system.force.mesh is not None and not system.force.uses_velocity:
+        _warn_if_resisted(*detach((system, form)))
+    return form

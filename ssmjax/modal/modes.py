@@ -118,7 +118,7 @@ def solve_modes(system: System, count: int, sparse: bool | None) -> ModalBasis:
     found, spectrum, is_lost = _spectrum(
         M, K, None if C.is_proportional else C, pairs, system.digits
     )
-    report(found, spectrum, is_lost, count, system.digits)
+    report(found, spectrum, is_lost, count, system.digits, force.mesh is not None)
     moving = (system.M, system.K) if is_traced((system.M, system.K)) else None
     faults = [is_lost, force.faults_at_rest(M, K)]
     return _basis(moving, system.C, spectrum, found.massless, faults, count, lanczos)

@@ -1,12 +1,13 @@
 """A system about its static equilibrium under a load."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError, warn
-from ssmjax.fem import limit_of
-from ssmjax.forces import Entries
+from ssmjax.fem import Structure, limit_of
+from ssmjax.forces import RESISTS_ROTATION, Entries, Force
 from ssmjax.modal.statics import Outcome, Path, follow, implicit
 from ssmjax.numerics import (
     FLOAT64_REMEDY,
@@ -18,10 +19,14 @@ from ssmjax.numerics import (
     device_band,
     is_eager,
     is_traced,
+    kernel,
     nan_unless,
     real_vector,
 )
 from ssmjax.system import System, require_system
+
+# A damping that is this many times the true one, along the way that the load moves, is warned of.
+_OVERDAMPED = 1.05
 
 _FAILURES = {
     Outcome.UNSUPPORTED: (
@@ -89,13 +94,38 @@ def _followed(system: System, load: Float[Array, " n"]) -> tuple[Path, Entries, 
             return path, entries, ordered.band
 
 
+@kernel
+def _dissipation(system: System, viscous: Force, path: Path) -> Float[Array, "2"]:
+    """By the damping's matrix, and as it would be on the true strain, for the path's rate."""
+    q, v = path.q, path.rate
+    given = v @ system.C.times(system.M, system.K, v[:, None])[:, 0]
+    return jnp.stack([given, given + v @ (viscous(q, v) - viscous(q, 0 * v))])
+
+
+def _warn_if_turned(system: System, path: Path) -> None:
+    """Once the structure has turned, its stiffness at rest takes any motion for a stretch."""
+    law, mesh = system.C.rayleigh, system.force.mesh
+    if law is None or system.force.viscosity is not None or is_traced((system, path)):
+        return
+    if law.follows_stiffness and isinstance(mesh, Structure) and mesh.turns:
+        given, right = np.asarray(
+            _dissipation(system, system.force.with_viscosity(law.stiffness), path)
+        )
+        if given > _OVERDAMPED * right > 0:
+            warn(
+                f"About this equilibrium, a motion is damped {given / right:.3g} times as much as "
+                f"it should be. {RESISTS_ROTATION}"
+            )
+
+
 def preload(system: System, load: RealLike) -> System:
     """The system about the static equilibrium `K q0 + S(q0, 0) = load`.
 
     The load keeps its direction, and is raised from zero. The result has `q0` as `.equilibrium`,
     measures `q` from there, and has the tangent stiffness as `.stiffness`. Its stresses include
-    the static ones. `Rayleigh` keeps the unloaded stiffness, and `ModalDamping` applies to the new
-    modes. A second preload adds to the first.
+    the static ones. `MaterialDamping` acts on the strain's rate there, `Rayleigh` keeps the
+    unloaded stiffness, and `ModalDamping` applies to the new modes. A second preload adds to the
+    first.
 
     Args:
         load: One entry for each DOF, such as `9.81 * body_load(system, "z")`.
@@ -119,6 +149,7 @@ def preload(system: System, load: RealLike) -> System:
         )
     path, entries, band = _followed(*detach((system, load)))
     _report(path, system.force.has_jumps)
+    _warn_if_turned(detach(system), path)
     centre = path.q
     if traced:
         centre = implicit(system.but(band=band).K, system.force, load, entries, centre)

@@ -29,6 +29,7 @@ from ssmjax.numerics import (
     concrete,
     detach,
     is_eager,
+    is_traced,
     on_device,
     to_host,
 )
@@ -149,8 +150,7 @@ def project(
     A `normal_form` gives its masters, and then Ritz vectors that span its other vectors and the
     static response to the system's load. A selection or a reduction may hold Ritz vectors too, so
     pass it whole, not its `.modes`. For a changed system the span of the Ritz vectors is kept. In a
-    derivative, those of a normal form or a reduction move with a finite-element model's SSM, and
-    others are held.
+    derivative they move with a finite-element model's SSM, and on any other system they are held.
 
     The modes of a selection or a reduced model are found again by their shapes, so a changed system
     may give them other indices. A shape that is lost is warned of. Under `jit` and `vmap` it gives
@@ -179,6 +179,17 @@ def project(
     if subspace.has_ritz:
         model = project_subspace(system, basis, subspace)
         _warn_if_foreign(model, subspace)
+        if (
+            subspace.follow is None
+            and system.force.mesh is not None
+            and is_traced(system.stiffness)
+            and is_eager(system)
+        ):
+            warn(
+                "These Ritz vectors are held in the derivative, as this model does not say where "
+                "they came from, so that of a stress may be far off. Pass the selection, the "
+                "normal form or the reduction that it was projected on."
+            )
     else:
         model = _onto_modes(system, basis, subspace.labels)
     return dataclasses.replace(model, modes=(*labels, *model.modes[len(labels) :]))

@@ -4,11 +4,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ssmjax.fem import Limit, limit_of
+from ssmjax.fem import Gauges, Limit, limit_of
 from ssmjax.forces import Force
 from ssmjax.modal.basis import ModalBasis, mass_shapes
+from ssmjax.modal.scope import Scope
 from ssmjax.modal.subsets import guard_split_groups
-from ssmjax.modal.subspace import Subspace
+from ssmjax.modal.subspace import Follow, Subspace
 from ssmjax.numerics import Operator, brief_kernel, concrete, epsilon, is_traced
 from ssmjax.system import System
 from ssmjax.tables import Tabulated
@@ -28,10 +29,12 @@ class ReducedModel(Tabulated, eqx.Module):
         shapes: The kept mode shapes, as columns.
         mass_shapes: `M shapes`, whose transpose takes `q` to `x`.
         force: For a polynomial force, a `Polynomial` with dense tensors that are symmetric in
-            all but their first axis.
+            all but their first axis. With `MaterialDamping` it holds the viscous stress too.
         load: The system's default load, in physical coordinates.
         proportional: Whether the damping is known to be diagonal.
         limit: Where the structure's theory stops holding, for responses to warn of.
+        scope: What `reduce` made it for, likewise.
+        follow: How its Ritz vectors move with a design.
     """
 
     modes: tuple[int, ...] = eqx.field(static=True)
@@ -43,7 +46,9 @@ class ReducedModel(Tabulated, eqx.Module):
     force: Force
     load: Float[Array, " n"] | None
     proportional: bool = eqx.field(static=True)
-    limit: Limit | None = eqx.field(default=None, kw_only=True, repr=False)
+    limit: Limit | Gauges | None = eqx.field(default=None, kw_only=True, repr=False)
+    scope: Scope | None = eqx.field(default=None, kw_only=True, repr=False)
+    follow: Follow | None = eqx.field(default=None, kw_only=True, repr=False, static=True)
 
     @property
     def size(self) -> int:
@@ -52,7 +57,7 @@ class ReducedModel(Tabulated, eqx.Module):
 
     @property
     def subspace(self) -> Subspace:
-        return Subspace(self.modes, self.shapes, self.frequencies)
+        return Subspace(self.modes, self.shapes, self.frequencies, self.follow)
 
 
 @brief_kernel
@@ -87,7 +92,7 @@ def project_onto(
     columns, labels = basis.columns(modes), basis.labels
     # Labels are static, and would compile the same program again.
     arrays = guard_split_groups(basis, columns).labelled((), None)
-    linear = _restricted(system.M, system.K, arrays, np.array(columns, np.int32))
+    linear: dict = _restricted(system.M, system.K, arrays, np.array(columns, np.int32))
     return ReducedModel(
         modes=tuple(labels[column] for column in columns),
         force=system.force.project(linear["shapes"], max_tensor_modes),

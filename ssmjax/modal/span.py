@@ -112,6 +112,7 @@ def project_subspace(system: System, basis: ModalBasis, subspace: Subspace) -> R
         system = system.but(damping=cast(Rayleigh(), system.M.dtype))
     joined = with_vectors(system, basis, dataclasses.replace(subspace, shapes=shapes))
     model = project_onto(system, joined, subspace.labels, MAX_TENSOR_MODES)
+    model = dataclasses.replace(model, follow=subspace.follow)
     if not by_modes:
         return model
     damping = _projected_damping(basis, model.mass_shapes)

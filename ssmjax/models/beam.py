@@ -6,12 +6,10 @@ from jaxtyping import Array, Float
 
 from ssmjax.errors import InputError
 from ssmjax.fem import (
-    BeamDamping,
     BeamElement,
     BeamNodes,
     CantileverLocking,
     DofMap,
-    ElementDofs,
     ElementForce,
     ExactBeamForce,
     Layout,
@@ -28,6 +26,7 @@ from ssmjax.fem import (
     require_buildable,
     viscous_damping,
 )
+from ssmjax.forces import DampingLike
 from ssmjax.numerics import (
     RealLike,
     ScalarLike,
@@ -83,6 +82,8 @@ def beam(
     density: ScalarLike = 2700.0,
     damping_modulus: ScalarLike = 1e8,
     theory: str = "von_karman",
+    *,
+    damping: DampingLike = None,
 ) -> System:
     """A finite-element beam in the plane of x and z.
 
@@ -98,7 +99,8 @@ def beam(
         theory: `"von_karman"` has the axial strain `u' + w'^2 / 2`, and a cubic force. It suits
             ends that cannot move, and locks in a cantilever. `"exact"` has the same DOFs and
             matrices, is right at any rotation and does not lock, but is not a polynomial.
-            Damp a cantilever that swings far by its mass, and not by `damping_modulus`.
+        damping: As for `System`, in place of that by `damping_modulus`. A cantilever that swings
+            far needs `MaterialDamping`.
 
     >>> beam(thickness=7e-3, rise=5e-3).size
     29
@@ -117,7 +119,7 @@ def beam(
     height, span = concrete(rise), concrete(length)
     if height is not None and span is not None and abs(height) >= span / 2:
         raise InputError("The rise reaches a semicircle. Keep it below half of the length.")
-    damping = viscous_damping(damping_modulus, modulus)
+    damping = viscous_damping(damping_modulus, modulus) if damping is None else damping
     thickness = element_thickness(thickness, (elements,), dtype)
 
     free = np.ones((elements + 1, 3), bool)
@@ -127,10 +129,7 @@ def beam(
         thickness, rise, length, width, modulus, density, dofs.stiffness
     )
     exact, translations = theory == "exact", on_device(dofs.of_nodes[:, :2])
-    limit: Limit | None = None
-    if supports == "cantilever":
-        held = parts, ElementDofs(np.asarray(dofs.of_elements))
-        limit = (BeamDamping if exact else CantileverLocking)(*held)
+    limit = CantileverLocking if supports == "cantilever" and not exact else Limit
     mesh = BeamNodes(
         coordinates, translations, DofMap(dofs.size), dofs.of_elements, parts, limit, exact
     )

@@ -17,6 +17,7 @@ from ssmjax.fem import (
     ElementForce,
     ElementFunction,
     Layout,
+    Limit,
     assemble,
     model_dtype,
     node_mask,
@@ -203,7 +204,7 @@ def from_strains(
 
     def force_with(masses: Array) -> ElementForce:
         numbers = on_device(dofs.of_nodes), dof_map, dofs.of_elements
-        structure = CustomNodes(nodes, *numbers, elements, None, on_device(cells), masses, stress)
+        structure = CustomNodes(nodes, *numbers, elements, Limit, on_device(cells), masses, stress)
         return ElementForce(CustomStrains(strains), elements, structure)
 
     layouts = dofs.mass, dofs.stiffness

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from ssmjax.errors import InputError, warn
 from ssmjax.fem import (
     DofMap,
-    ElementDofs,
     ElementForce,
     FreeEdgeLocking,
     Layout,
+    Limit,
     Numbering,
     PanelElement,
     PanelNodes,
@@ -31,6 +31,7 @@ from ssmjax.fem import (
     unit_mass,
     viscous_damping,
 )
+from ssmjax.forces import DampingLike
 from ssmjax.numerics import (
     AnyArray,
     RealLike,
@@ -138,6 +139,8 @@ def panel(
     poisson_ratio: ScalarLike = 0.3,
     density: ScalarLike = 2700.0,
     damping_modulus: ScalarLike = 1e5,
+    *,
+    damping: DampingLike = None,
 ) -> System:
     """A finite-element von Karman plate or shallow shell, with in-plane inertia.
 
@@ -152,6 +155,7 @@ def panel(
         elements: How many there are along x and along y.
         supports: `"pinned"` (all three displacements held), `"clamped"` or `"free"`, or a pair:
             for the edges x = 0 and `length`, and then for the edges y = 0 and `width`.
+        damping: As for `System`, in place of that by `damping_modulus`.
 
     >>> panel(1.3, 1.0, 0.01, elements=(4, 3)).size
     144
@@ -175,7 +179,7 @@ def panel(
     poisson_ratio = on_device(real_scalar(poisson_ratio, "poisson_ratio"), dtype)
     if (known := concrete(poisson_ratio)) is not None and not _is_admissible(known):
         raise InputError("poisson_ratio is out of range. Pass a value above -1, up to 0.5.")
-    damping = viscous_damping(damping_modulus, modulus)
+    damping = viscous_damping(damping_modulus, modulus) if damping is None else damping
     thickness = element_thickness(thickness, elements, dtype)
     dofs = _number(elements, supports)
     layouts = dofs.mass, dofs.stiffness
@@ -183,10 +187,7 @@ def panel(
         thickness, rise, length, width, modulus, poisson_ratio, density, elements, layouts
     )
     translations = on_device(dofs.of_nodes[:, ::4].reshape(coordinates.shape))
-    limit = None
-    if "free" in supports:
-        grid = np.asarray(dofs.of_elements).reshape(*elements, 48)
-        limit = FreeEdgeLocking(parts, ElementDofs(grid))
+    limit = FreeEdgeLocking if "free" in supports else Limit
     mesh = PanelNodes(coordinates, translations, DofMap(dofs.size), dofs.of_elements, parts, limit)
     force = ElementForce(panel_strains, parts, mesh)
     return System(dofs.mass.matrix(mass), dofs.stiffness.matrix(stiffness), damping, force, load)

@@ -61,7 +61,12 @@ def _rigid_in_doubt(found: Eigenpairs, spectrum: Spectrum, digits: int | None) -
 
 
 def report(
-    found: Eigenpairs, spectrum: Spectrum, is_lost: Array, count: int, digits: int | None
+    found: Eigenpairs,
+    spectrum: Spectrum,
+    is_lost: Array,
+    count: int,
+    digits: int | None,
+    is_meshed: bool,
 ) -> None:
     """Raise or warn about the first `count` modes, if their values are known.
 
@@ -90,7 +95,10 @@ def report(
         return
     elastic = slice(rigid, max(count, rigid + 1))
     losses = np.asarray(spectrum.rounding)[elastic] / values[elastic]
-    if losses.max(initial=0) > (1e-4 if values.dtype == np.float64 else 1e-2):
+    # A mesh's own error is larger than that, and a thin solid has no stiff spring to remove.
+    if losses.max(initial=0) > (
+        (5e-4 if is_meshed else 1e-4) if values.dtype == np.float64 else 1e-2
+    ):
         warn(
             f"Rounding in the stiffness matrix may move the frequency of mode index "
             f"{rigid + losses.argmax()} by {losses.max():.0e} of its value. If that is near 1, a "

@@ -1,5 +1,6 @@
 """A system's nonlinear force along a reduced motion, by whichever way is cheapest."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -62,6 +63,11 @@ def _linearized(
         return projected(*state), jnp.stack(jax.jacfwd(projected, parts)(*state))
 
     return jax.lax.map(at, states)
+
+
+@small_kernel
+def _on_first(force: Force, states: Float[Array, "chunk 2 k"]) -> tuple:
+    return jax.vmap(lambda state: force.linearized(*state))(states)
 
 
 def forces_at(whole: Whole, q: Columns, v: Columns) -> Columns:
@@ -155,6 +161,10 @@ def force_model(whole: Whole, directions: Columns, kept: int) -> ForceModel:
         mixing = np.asarray(table.mass_shapes, float).T @ directions
         return _from_tensors(jax.tree.leaves(table.force), mixing, kept)
     directions = directions.astype(whole.basis.shapes.dtype)
+    if force.viscosity is not None:
+        moving = kept + -kept % (_WIDTH // 2)
+        if projected := force.project_moving(_padded(whole, directions), moving):
+            return _in_chunks(functools.partial(_on_first, projected), directions, moving)
     if force.has_cheap_tensors and size <= _ELEMENT_TENSORS and len(directions) > _MANY_DOFS:
         return _from_tensors(_slices(force, directions, kept), np.eye(size), kept)
     if not force.is_traceable or (force.has_cheap_tensors and size <= _ELEMENT_TENSORS):
@@ -162,7 +172,7 @@ def force_model(whole: Whole, directions: Columns, kept: int) -> ForceModel:
         return _from_tensors(jax.tree.leaves(projected), np.eye(size), kept)
     if force.is_cubic:
         return _by_slopes(whole, _padded(whole, directions), size, kept)
-    return sampled_model(whole, force, directions, kept)
+    return sampled_model(whole, force, directions)
 
 
 def _padded(whole: Whole, directions: Columns) -> Array:
@@ -170,18 +180,27 @@ def _padded(whole: Whole, directions: Columns) -> Array:
     return jax.device_put(padded.astype(whole.basis.shapes.dtype))
 
 
-def sampled_model(whole: Whole, force: Force, directions: Columns, kept: int) -> ForceModel:
-    """That of any force on the system's DOFs, which is evaluated anew at every sample."""
-    padded, size = _padded(whole, directions), directions.shape[1]
+def _in_chunks(
+    linearized: Callable[[np.ndarray], tuple], directions: Columns, width: int
+) -> ForceModel:
+    """From a kernel that takes states of this width, and may have more directions than these."""
+    size = directions.shape[1]
 
     def evaluate(q: Samples, v: Samples) -> tuple[np.ndarray, np.ndarray]:
         motion = np.stack([q, v], 1)
-        widths = (0, -len(q) % _CHUNK), (0, 0), (0, padded.shape[1] - kept)
-        states = np.pad(motion, widths).astype(padded.dtype).reshape(-1, _CHUNK, 2, padded.shape[1])
-        chunks = [_linearized(force, padded, chunk) for chunk in states]
+        widths = (0, -len(q) % _CHUNK), (0, 0), (0, width - q.shape[1])
+        states = np.pad(motion, widths).astype(directions.dtype).reshape(-1, _CHUNK, 2, width)
+        chunks = list(map(linearized, states))
         values, slopes = (np.concatenate(part)[: len(q)] for part in zip(*chunks, strict=True))
         values, slopes = values[:, :size], slopes[..., :size, :size]
         _count_jumps(values, slopes, motion)
         return values, slopes
 
     return evaluate
+
+
+def sampled_model(whole: Whole, force: Force, directions: Columns) -> ForceModel:
+    """That of any force on the system's DOFs, which is evaluated anew at every sample."""
+    padded = _padded(whole, directions)
+    kernel = functools.partial(_linearized, force, padded)
+    return _in_chunks(kernel, directions.astype(padded.dtype), padded.shape[1])

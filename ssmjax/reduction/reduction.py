@@ -1,12 +1,11 @@
 """A reduced model with its estimated error, and the story of how it was found."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ssmjax.manifold import following, spanned_order
+from ssmjax.manifold import Following
 from ssmjax.modal import ReducedModel, Subspace
 from ssmjax.numerics import concrete
 from ssmjax.reduction.estimate import stress_note
@@ -56,8 +55,7 @@ class Reduction(ReducedModel):
     def subspace(self) -> Subspace:
         """Its Ritz vectors move with the SSM, when `project` takes them to a traced system."""
         held = Subspace(self.modes, self.shapes, self.frequencies)
-        order = spanned_order(len(held.indices), len(held.ritz))
-        return dataclasses.replace(held, follow=functools.partial(following, held.indices, order))
+        return dataclasses.replace(held, follow=Following.of(held) if held.has_ritz else None)
 
     def _names(self, modes: tuple[int, ...], offset: int = 0) -> list[str]:
         names = [str(mode + offset) for mode in modes if not self.subspace.is_ritz(mode)]

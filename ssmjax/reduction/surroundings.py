@@ -183,7 +183,7 @@ def surroundings(
         lost_damping=lost,
         force=force_model(whole, directions, model.size),
         load=load.T @ directions,
-        modulation=None if pull is None else sampled_model(whole, pull, directions, model.size),
+        modulation=None if pull is None else sampled_model(whole, pull, directions),
         waveform=np.asarray(forcing.waveform.coefficients, float),
         power=float(forcing.power),
         about_mean=has_constant_part(load.T),

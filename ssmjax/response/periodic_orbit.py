@@ -13,9 +13,10 @@ from ssmjax.numerics import (
     on_device,
     select,
 )
+from ssmjax.response.cautions import warn_of_orbit
 from ssmjax.response.curves.messages import explain
 from ssmjax.response.curves.orbit_curve import OrbitCurve
-from ssmjax.response.curves.problem import forced_problem, warn_if_beyond_limit
+from ssmjax.response.curves.problem import forced_problem
 from ssmjax.response.curves.starts import along_axis, checked_guess, from_guess, ramp, settle
 from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY
 from ssmjax.response.methods.method import Method
@@ -85,5 +86,5 @@ def periodic_orbit(
         warn(UNKNOWN_STABILITY)
     orbit = problem.as_solved(curve).orbit(solution, amplitude, pinned=np.True_)
     problem.warn_if_coarse(orbit.error_estimate)
-    warn_if_beyond_limit(model, orbit.coefficients, frequency)
+    warn_of_orbit(model, orbit.coefficients, frequency / orbit.cycles)
     return orbit

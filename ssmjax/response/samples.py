@@ -52,3 +52,8 @@ def samples(branch: Branch) -> Samples:
         shapes=np.asarray(problem.shapes),
         mass_shapes=np.asarray(problem.mass_shapes),
     )
+
+
+def is_cut_short(branch: Branch) -> bool:
+    """Whether it ran into a limit on its points or on its resolution."""
+    return bool(np.isin(branch._status, (Status.TOO_LONG, Status.UNRESOLVED)))

@@ -26,6 +26,7 @@ from ssmjax.numerics import (
     to_host,
     whole_number,
 )
+from ssmjax.response.cautions import warn_of_load, warn_of_motion, warn_of_start
 from ssmjax.response.failures import failure
 from ssmjax.response.methods.equations import Motion, Phase, State
 from ssmjax.response.methods.integration import Solver, prepared, require_solver
@@ -170,7 +171,8 @@ def simulate(
     Args:
         forcing: One amplitude and frequency, or None for free motion.
         times: Increasing times at which the motion is wanted.
-        displacement: The initial `q`, zero by default. A reduced model takes its part of it.
+        displacement: The initial `q`, zero by default. A reduced model takes its part of it, and
+            warns if that is not all.
         velocity: The initial `q'`, likewise.
         solver: A diffrax solver for one ODE term. The default is exponential, and so not slowed by
             stiff modes. It is implicit for a force with kinks, and where a lightly damped vector
@@ -217,6 +219,9 @@ def simulate(
         )
     if motion.stiff:
         _warn_if_moved(to_host(start)[0], to_host(found.displacement)[0], model.mass_shapes)
-    if model.limit is not None and (text := model.limit.warning(found.displacement, None, rate)):
-        warn(text)
+    warn_of_load(model, forcing)
+    warn_of_start(model, start, rate)
+    if not is_traced(result := detach((found.displacement, found.velocity, model.mass_shapes))):
+        q, v, duals = to_host(result)
+        warn_of_motion(model, q @ duals, v @ duals, rate, steady=False)
     return found

@@ -9,7 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssmjax.errors import InputError, ResonanceError, warn
-from ssmjax.manifold import Curvature, curvature, expand, refined_basis, warn_if_truncated
+from ssmjax.manifold import (
+    Curvature,
+    Following,
+    curvature,
+    expand,
+    refined_basis,
+    warn_if_truncated,
+)
 from ssmjax.modal import (
     ModalBasis,
     Subspace,
@@ -91,7 +98,11 @@ class Selection(Tabulated, eqx.Module):
 
     @property
     def subspace(self) -> Subspace:
-        return Subspace(self.modes, self.shapes, self.selected_frequencies)
+        """Its Ritz vectors move with the SSM that called for them."""
+        held = Subspace(self.modes, self.shapes, self.selected_frequencies)
+        masters = self.rounds[-1].masters if self.rounds else self.initial
+        modes = tuple(master for master in masters if not held.is_ritz(master))
+        return dataclasses.replace(held, follow=Following(modes, 2))
 
     @property
     def selected_frequencies(self) -> Float[Array, " m"]:

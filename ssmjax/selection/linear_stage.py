@@ -73,7 +73,7 @@ def _covering(
 
 @brief_kernel
 def _slopes(modulation: Force, rest: Float[Array, " m"]) -> Float[Array, " m"]:
-    return modulation.linearized(rest)[1].diagonal()
+    return modulation.linearized(rest, rest)[1][0].diagonal()
 
 
 def _pumped(basis: ModalBasis, forcing: Forcing, modulation: Force) -> list[int]:

@@ -25,6 +25,7 @@ from ssmjax.numerics import (
     Operator,
     as_matrix,
     cast,
+    concrete,
     operator,
     real_vector,
     require_mass,
@@ -43,7 +44,8 @@ class System(Tabulated, eqx.Module):
         mass: Symmetric and positive semi-definite: a list, or a NumPy, JAX or SciPy sparse array.
             Massless motions follow the rest statically.
         stiffness: Symmetric and positive semi-definite. The two set the system's dtype.
-        damping: A matrix, `Rayleigh` or `ModalDamping`. None is no damping.
+        damping: `MaterialDamping`, `Rayleigh`, `ModalDamping` or a matrix. None is no damping. The
+            first also adds its nonlinear part to a force of elements.
         force: `S`, which is zero at rest: a JAX function of `(q, v)`, a `Polynomial`, a `BlackBox`,
             or another system's force plus further terms.
             A function keeps the values that it closes over now. Its slope at rest
@@ -96,7 +98,7 @@ class System(Tabulated, eqx.Module):
         vector = None if load is None else real_vector(load, "The load", M.size)
         M, K, given, self.load = cast((M, K, as_damping(damping, M), vector), dtype)
         self.mass, self.equilibrium, self.origin = M.matrix, None, origin
-        parts = _with_slopes(M, K, given, None, as_force(force, M, K))
+        parts = _with_slopes(M, K, given, None, _damped(as_force(force, M, K), given, K))
         self.stiffness, self.damping, self.former_damping, self.force = parts
         self.band = shared_band(operator(self.stiffness), M)
 
@@ -145,6 +147,26 @@ class System(Tabulated, eqx.Module):
         return self.but(**parts._asdict(), equilibrium=total, band=band)
 
 
+def _damped(force: Force, damping: Damping | Matrix, K: Operator) -> Force:
+    """A law sets the force's viscosity. A matrix must hold the linear part of what that has."""
+    if isinstance(damping, Damping):
+        return force.with_viscosity(damping.viscosity)
+    if force.viscosity is not None:
+        given = concrete(operator(damping).diagonal().sum() / K.diagonal().sum())
+        if (
+            given is not None
+            and (time := concrete(force.viscosity)) is not None
+            and given < time / 2
+        ):
+            raise InputError(
+                "The force holds the nonlinear part of a MaterialDamping, and this damping matrix "
+                "lacks its linear part. Take the force from a model without MaterialDamping, or "
+                "pass that as the damping and add your own as a force: `force + (lambda q, v: C @ "
+                "v)`."
+            )
+    return force
+
+
 class _Parts(NamedTuple):
     stiffness: Matrix
     damping: Damping | Matrix
@@ -170,7 +192,9 @@ def _with_slopes(
             damping, former = C.matrix(M, K).matrix, C.rayleigh
         K = K + split.stiffness
     if split.damping is not None:
-        damping, former = (damping_term(damping).matrix(M, K) + split.damping).matrix, None
+        damping = (damping_term(damping).matrix(M, K) + split.damping).matrix
+        # The slope of a viscous stress changes much as the stiffness does, and no other's need.
+        former = None if split.force.moved_viscous_slope else former
     return _Parts(K.matrix, damping, former, split.force)
 
 

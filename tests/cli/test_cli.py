@@ -74,7 +74,9 @@ def test_file_with_both_tensors(ssmjax, variables):
     np.testing.assert_allclose(folds("a/b"), HARDENING["folds"], 2e-3)
 
 
-@pytest.mark.parametrize("damping", ["--damping-ratio 0.05", "--rayleigh 0.1 0.025"])
+@pytest.mark.parametrize(
+    "damping", ["--damping-ratio 0.05", "--rayleigh 0.1 0.025", "--material-damping 0.0375"]
+)
 def test_one_frequency_gives_an_orbit(ssmjax, damping):
     forcing = "--amplitude -1e-6 --frequency 1.5"
     printed = ssmjax(f"run three-mass --modes 1 3 {forcing} {damping} --output 1 --out .")

@@ -61,47 +61,6 @@ def test_the_hardening_of_an_inextensible_cantilever(thickness):
     assert float(hardening) == pytest.approx(0.01938, rel=1e-2)
 
 
-def test_damping_by_the_stiffness_warns_where_it_resists_rotation():
-    beam = cantilever(1e-2)
-    q = static(beam, np.asarray(sj.body_load(beam, "z")) * 50)
-    frequency = np.sqrt(q @ np.asarray(sj.body_load(beam, "z")) * 50 / (q @ beam.mass @ q))
-    said = limit_of(beam).warning(q, frequency=frequency)
-    excess = q @ beam.stiffness @ q / (frequency**2 * q @ beam.mass @ q)
-    assert float(said.split()[4]) == pytest.approx(float(excess), rel=0.01) and excess > 1.1
-    assert "Rayleigh(mass=" in said and "damping_modulus=0" in limit_of(beam).about_hardening
-    assert limit_of(beam).warning(q, frequency=frequency / 100) is None
-    by_mass = sj.System(beam.mass, beam.stiffness, sj.Rayleigh(mass=1.0), beam.force)
-    assert limit_of(by_mass) is None
-
-
-@pytest.mark.parametrize("sag", [0.0, 1.0])
-def test_so_does_that_of_a_solid(sag):
-    """A rigid turn has no strain, so any damping of it is false. A stretch is damped rightly."""
-    mesh = sj.models.box((0.3, 0.02, 0.004), (8, 1, 1))
-    bar = sj.models.solid(mesh, 2.1e11, 0.3, 7800.0, "x0", sj.Rayleigh(stiffness=1e-4))
-    limit = limit_of(sj.preload(bar, sag * bar.load) if sag else bar)
-    x, _, z = np.asarray(bar.force.mesh.coordinates).T
-
-    def motion(along, up):
-        q = np.zeros(bar.size + 1)
-        q[np.asarray(bar.force.mesh.translations)] = np.stack([along, 0 * x, up], 1)
-        return q[:-1]
-
-    # Bent into an arc, its strain is that of the curvature alone.
-    radius, height = 1.0, z - 0.002
-    turned = (radius - height) * np.exp(1j * x / radius)
-    arc = motion(turned.imag - x, radius - turned.real - height)
-    bending = 2.1e11 * 0.7 / (1.3 * 0.4) * 0.02 * 0.004**3 / 12 * 0.3 / radius**2
-    said = limit.warning(arc, frequency=np.sqrt(bending / (arc @ bar.mass @ arc)))
-    assert "Damp the solid by its mass" in said
-    if not sag:
-        assert float(said.split()[4]) == pytest.approx(
-            float(arc @ bar.stiffness @ arc / bending), rel=0.2
-        )
-    assert limit.warning(1e-3 * motion(x, 0 * x), frequency=2.7e4) is None
-    assert limit_of(sj.models.solid(mesh, 2.1e11, 0.3, 7800.0, "x0", sj.Rayleigh(2.4))) is None
-
-
 @pytest.mark.parametrize("tip", [1e-3, 3e-3, 1e-2, 0.1])
 def test_a_von_karman_cantilever_warns_once_it_is_wrong(tip):
     beam = sj.models.beam(2e-3, supports="cantilever")
@@ -111,12 +70,11 @@ def test_a_von_karman_cantilever_warns_once_it_is_wrong(tip):
     assert said is None or ("cantilever locks" in said and 'theory="exact"' in said)
 
 
-def test_a_steep_slope_warns_though_nothing_locks(straight_beam):
+def test_a_steep_slope_warns_though_nothing_locks():
     beam = cantilever(0.1, "von_karman")
     q = np.linalg.solve(beam.stiffness, beam.load)
     assert limit_of(beam).warning(0.1 * q / q[-1]) is None
     assert "slope of 0.2" in limit_of(beam).warning(0.2 * q / q[-1])
-    assert limit_of(straight_beam) is None
 
 
 @pytest.mark.slow

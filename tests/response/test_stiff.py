@@ -68,3 +68,24 @@ def test_a_gradient_and_a_transient():
         motion = sj.simulate(bead(), sj.Forcing(FORCE, 0.98), [0, 9], [0.4, 0], [0.1, 0])
     x, _ = direct_period(on_the_parabola(0.98), np.array([0.4, 0.1]), 9)
     np.testing.assert_allclose(motion.displacement[1], [x, -0.5 * x**2], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("top", [30.0, 1e8], ids=["plain", "stiff"])
+def test_a_high_mode_is_pumped_by_a_harmonic_that_the_orbit_lacks(top):
+    """The orbit is `x = cos t` alone, and the 20th harmonic of `cos(20 x)` pumps the mode at 10."""
+
+    def force(q, v):
+        return 2 * q[1] * (jax.numpy.cos(20 * q[0]) - 1) * np.eye(3)[1]
+
+    def alone(t, z, v):
+        return -(101.67 + 2 * (np.cos(20 * np.cos(t)) - 1)) * z - 0.02 * v
+
+    stiffness, damping = np.diag([2.0, 101.67, top]), np.diag([1e-4, 0.02, 0.02])
+    system = sj.System(np.eye(3), stiffness, damping, force, [1.0, 0, 0])
+    orbit = sj.periodic_orbit(system, sj.Forcing(1.0, 1.0), method=sj.HarmonicBalance())
+    expected = np.abs(
+        np.linalg.eigvals(direct_period(alone, np.zeros(2), 2 * np.pi, True)[1])
+    ).max()
+    assert len(orbit.coefficients) == 17 and expected > 1.01
+    assert abs(orbit.multipliers[0]) == approx(expected, abs=1e-3) and not orbit.stable

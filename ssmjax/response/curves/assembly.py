@@ -4,22 +4,23 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.continuation import UNKNOWN, Course, Point, Status, join, with_events
+from ssmjax.continuation import UNKNOWN, Course, Curve, Point, Status, join, with_events
 from ssmjax.errors import InputError, warn
 from ssmjax.modal import ReducedModel
 from ssmjax.numerics import AnyArray, on_device, select, whole_number
 from ssmjax.response.branch import Branch
+from ssmjax.response.cautions import warn_of_orbit
 from ssmjax.response.curves.coverage import Run
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.outputs import complex_harmonics
-from ssmjax.response.curves.problem import Problem, warn_if_beyond_limit
+from ssmjax.response.curves.problem import Problem
 from ssmjax.response.methods.equations import FREQUENCY, RMS, UNKNOWNS
 from ssmjax.response.orbit import UNKNOWN_STABILITY
 
 _VISIBLE = 1e-4  # The least jump of a harmonic that counts, as a part of the orbit's size.
 
 
-def point_limit(curve: OrbitCurve, max_points: int | None, max_step: float) -> int:
+def point_limit(curve: Curve, max_points: int | None, max_step: float) -> int:
     """Check the two settings of a continuation, and give the most points that it may take."""
     if not (isinstance(max_step, int | float) and 0 < max_step <= 1):
         raise InputError(f"max_step is {max_step!r}. Pass a number above 0 and at most 1.")
@@ -81,8 +82,9 @@ def assemble(
         if not free and np.any(points.unstable == UNKNOWN):
             warn(UNKNOWN_STABILITY)
         problem.warn_if_coarse(points.error)
-        if len(piece) and model.limit is not None:
+        if len(piece):
             largest = points.z[:, RMS].argmax()
             series = curve.corrector.series(points.z[largest], points.steps[largest])
-            warn_if_beyond_limit(model, series, None if free else points.z[largest, FREQUENCY])
+            rate = points.z[largest, FREQUENCY] / problem.equations.cycles
+            warn_of_orbit(model, series, None if free else rate)
     return branch

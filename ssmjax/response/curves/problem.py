@@ -25,11 +25,12 @@ from ssmjax.numerics import (
     on_device,
     safe_sqrt,
 )
+from ssmjax.response.cautions import warn_of_load
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.failures import failure, guarded
 from ssmjax.response.methods.corrector import Corrector, series_of
 from ssmjax.response.methods.equations import AMPLITUDE, FREQUENCY, RMS, Equations
-from ssmjax.response.methods.fourier import Series, fourier_grid, mean_product
+from ssmjax.response.methods.fourier import Series, mean_product
 from ssmjax.response.methods.implicit import Measure, live_series, tie
 from ssmjax.response.methods.method import Method, require_method
 from ssmjax.response.methods.modal_equations import forced_equations, require_supported
@@ -146,15 +147,6 @@ class Problem(eqx.Module):
             )
 
 
-def warn_if_beyond_limit(model: ReducedModel, series: Series, frequency: Real | None) -> None:
-    """Some structures are right only up to a deflection. Free orbits give None for `frequency`."""
-    limit, known = model.limit, concrete(series)
-    if limit is not None and known is not None:
-        samples = fourier_grid(len(known) // 2, 32)[0] @ known
-        if text := limit.warning(samples, model.shapes, frequency):
-            warn(text)
-
-
 def has_constant_part(series: AnyArray) -> bool:
     """Whether its mean is more than sampling a jump leaves. A traced series may have one."""
     known = concrete(series)
@@ -171,6 +163,7 @@ def forced_problem(
         raise InputError("There is no forcing. Pass one, or use `backbone` for free oscillations.")
     require_forcing(forcing)
     equations = forced_equations(model, forcing, cycles)
+    warn_of_load(model, forcing)
     method.require_suited(equations)
     held, swept = (AMPLITUDE, FREQUENCY) if forcing.swept == "frequency" else (FREQUENCY, AMPLITUDE)
     value = on_device((forcing.amplitude, forcing.frequency)[held], equations.dtype)

@@ -77,7 +77,7 @@ def _padded(equations: Equations) -> Equations:
     """Small cubic models are made up to a few sizes with inert modes, to share compiled code."""
     size = equations.size
     extra = -size % (4 if size < 8 else 2)
-    if not extra or (tensors := equations.force.tensors) is None:
+    if not extra or not equations.force.has_cheap_jacobian:
         return equations
 
     def wider(array: AnyArray, diagonal: float = 0) -> Array:
@@ -88,10 +88,14 @@ def _padded(equations: Equations) -> Equations:
     # The new modes are well damped, so they neither resonate nor change any determinant's sign.
     lowest = np.asarray(equations.stiffness).diagonal().min()
     modulation, own = equations.modulation, np.eye(size, size + extra, dtype=equations.dtype)
+    if (tensors := equations.force.tensors) is not None:
+        force = PackedPolynomial.of(*map(wider, tensors))
+    else:
+        force = jax.tree.map(lambda x: wider(x) if x.ndim else x, equations.force)
     return equations.but(
         stiffness=wider(equations.stiffness, lowest),
         damping=wider(equations.damping, lowest**0.5),
-        force=PackedPolynomial.of(*map(wider, tensors)),
+        force=force,
         load=on_device(np.pad(equations.load, ((0, 0), (0, extra)))),
         modulation=None if modulation is None else modulation.project(on_device(own), 0),
     )
@@ -107,7 +111,8 @@ class Corrector:
         # Where the true state lies in the padded one, and the true `z`.
         self._states = np.append(np.arange(self.size), self._width + np.arange(self.size))
         self._places = np.append(np.arange(UNKNOWNS), UNKNOWNS + self._states)
-        leaves, structure = jax.tree.flatten((self.equations, method))
+        # The number of harmonics is that of the request, so methods that differ in it share this.
+        leaves, structure = jax.tree.flatten((self.equations, method.limited(1)))
         self._call = correct.bind(structure, leaves, flow.grows)
 
     def _widened(self, z: Vector) -> Vector:

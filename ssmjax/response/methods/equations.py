@@ -90,13 +90,24 @@ class Motion(eqx.Module):
         return self.stiffness / self.rate(z) ** 2, self.damping / self.rate(z)
 
     def follows(self, z: Vector, ratio: Real = STATIC_RATIO) -> Bool[Array, " m"]:
-        """Which vectors follow the motion statically. Heavy damping would make a fast one lag."""
+        """Which vectors follow the motion statically.
+
+        Heavy damping would make a fast one lag, unless it acts on the true strain.
+        """
         stiffness, damping = map(jnp.diagonal, self.linear_part(z))
         fast = stiffness > (ratio * z[FREQUENCY] / self.rate(z)) ** 2
-        return fast & (stiffness > 10 * abs(damping)) & self.stiff
+        keeps_up = self.force.viscosity is not None or stiffness > 10 * abs(damping)
+        return fast & keeps_up & self.stiff
 
     def _force(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
         return self.force(q, v)
+
+    def _forms_jacobian(self, many: bool) -> bool:
+        """Whether a derivative by the state had better go through the force's whole Jacobian."""
+        is_cheap = self.force.has_cheap_jacobian
+        return not self.live and (
+            many and is_cheap if self.force.uses_velocity else many or is_cheap
+        )
 
     def restoring(
         self, z: Vector, phase: Phase, state: State, spread: State | None = None, many: bool = False
@@ -112,8 +123,8 @@ class Motion(eqx.Module):
             change = self.blur * probe(state.size, state.dtype).reshape(state.shape)
             change = change if spread is None else change + spread
             value = softened(self._force, q, v, change[0], rate * change[1])
-        elif (many or force.has_cheap_jacobian) and not (self.live or force.uses_velocity):
-            value = with_jacobian(force, q)
+        elif self._forms_jacobian(many):
+            value = with_jacobian(force, q, v)
         else:
             value = self._force(q, v)
         value = value / rate**2
@@ -126,9 +137,11 @@ class Motion(eqx.Module):
         self, z: Vector, phase: Phase, state: State, spread: State | None = None
     ) -> Float[Array, "parts m m"]:
         """The Jacobian of `restoring` by the displacement, and if it matters by the velocity."""
-        is_plain = self.waveform is None and self.blur is None and not self.uses_velocity
-        if is_plain and self.force.has_cheap_jacobian:
-            return self.force.linearized(state[0])[1][None] / self.rate(z) ** 2
+        is_plain = self.waveform is None and self.uses_velocity == self.force.uses_velocity
+        if is_plain and self.blur is None and self.force.has_cheap_jacobian:
+            rate = self.rate(z)
+            found = self.force.linearized(state[0], rate * state[1])[1]
+            return found / jnp.stack([rate**2, rate])[: len(found), None, None]
 
         def force(q: Array, v: Array) -> Array:
             return self.restoring(z, phase, jnp.stack([q, v]), spread)

@@ -1,5 +1,6 @@
 """Periodic orbits as Fourier series, with the force evaluated at samples of the phase."""
 
+import dataclasses
 import functools
 from types import ModuleType
 from typing import Any, ClassVar
@@ -116,6 +117,11 @@ class HarmonicBalance(Method):
         return (
             f"Raise `HarmonicBalance`'s `max_harmonics` above {self.max_harmonics}, or under `jit` "
             f"and `vmap` its `traced_harmonics` above {self.traced_harmonics}, or use `Shooting()`."
+        )
+
+    def limited(self, harmonics: int, fixed: bool = False) -> "HarmonicBalance":
+        return dataclasses.replace(
+            self, harmonics=harmonics if fixed else None, max_harmonics=harmonics
         )
 
     def unknown_counts(self, equations: Equations, growing: bool) -> list[int]:

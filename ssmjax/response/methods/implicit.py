@@ -33,7 +33,7 @@ from ssmjax.response.methods.fourier import Series
 from ssmjax.response.methods.method import Method
 from ssmjax.response.methods.newton import Bordered
 
-_FIRST_ONLY = (
+FIRST_ONLY = (
     "Responses have first derivatives only. For a Hessian, take differences of the gradient."
 )
 
@@ -65,7 +65,7 @@ def _tie(
 @_tie.defjvp
 @full_precision
 def _tie_jvp(method: Method, held: int, swept: int, primals: tuple, tangents: tuple) -> tuple:
-    equations, turning, _, point, pinned = refuse_derivative(_FIRST_ONLY, primals)
+    equations, turning, _, point, pinned = refuse_derivative(FIRST_ONLY, primals)
     d_equations, d_turning, d_values = tangents[:3]
     z, steps = point.z, point.steps
     scales, (tangent, normal) = natural_scales(z, z, equations.free), across(point, equations.free)

@@ -102,6 +102,10 @@ class Method(eqx.Module):
         is_light = equations.force.has_cheap_jacobian and not equations.rough
         return is_light and len(z) <= _FEW_UNKNOWNS
 
+    def limited(self, harmonics: int, fixed: bool = False) -> "Method":
+        """The same method with at most this many harmonics, or if `fixed` with just so many."""
+        return self
+
     def require_suited(self, equations: Equations) -> None:
         """Refuse equations whose orbits would come out wrong."""
 

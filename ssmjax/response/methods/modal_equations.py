@@ -1,5 +1,6 @@
 """From a model and a load to the equations that the methods solve."""
 
+import dataclasses
 from typing import Any, TypeVar
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ssmjax.errors import InputError
 from ssmjax.modal import ReducedModel, Spanning, basis_for, project_onto
 from ssmjax.numerics import Real, cast, concrete, detach, epsilon, on_device, select, to_host
-from ssmjax.response.methods.equations import Equations, Motion
+from ssmjax.response.methods.equations import STATIC_RATIO, Equations, Motion
 from ssmjax.response.methods.fourier import stretch
 from ssmjax.response.methods.packed import PackedPolynomial
 from ssmjax.system import Forcing, Load, ModalLoad, System
@@ -51,10 +52,15 @@ def require_supported(model: ReducedModel) -> None:
 def is_stiff(
     model: ReducedModel, frequency: Real, damped: bool = True, ratio: float = _STIFF_RATIO
 ) -> bool:
-    """Whether a vector far above this frequency rings for longer than a period of it."""
+    """Whether a vector far above this frequency rings for longer than a period of it.
+
+    With a viscous stress none rings, but the force's own slopes are as stiff as that vector.
+    """
     natural, damping, known = map(concrete, (model.frequencies, model.damping, frequency))
     if natural is None or damping is None or known is None:
         return model.subspace.has_ritz  # Vectors that are no modes usually do.
+    if model.force.viscosity is not None:
+        return bool(np.any(natural > STATIC_RATIO * known))
     return bool(np.any((natural > ratio * known) & (damped * damping.diagonal() < known)))
 
 
@@ -100,6 +106,7 @@ def forced_equations(model: ReducedModel, forcing: Forcing, cycles: int = 1) -> 
 def free_equations(model: ReducedModel, frequency: Real, size: Real) -> Equations:
     """The undamped oscillations near this frequency, up to this size."""
     require_supported(model)
+    model = dataclasses.replace(model, force=model.force.with_viscosity(None))
     damping, dtype = to_host(model.damping), model.stiffness.dtype
     gyroscopic, known = (damping - damping.T) / 2, concrete(damping)
     plain = model.proportional or (

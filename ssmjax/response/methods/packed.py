@@ -1,5 +1,6 @@
 """A cubic force laid out so that one product gives both its value and its Jacobian."""
 
+import functools
 import math
 
 import jax
@@ -53,26 +54,28 @@ class PackedPolynomial(Force):
         twice = 2 - np.eye(size, dtype=rows.dtype)[None, None]
         return on_device(rows[..., :size] / 2), on_device(rows[..., column] / twice)
 
-    def linearized(self, q: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    def linearized(
+        self, q: Float[Array, " m"], v: Float[Array, " m"]
+    ) -> tuple[Float[Array, " m"], Float[Array, "1 m m"]]:
         first, second = np.triu_indices(len(q))
         rows = self.matrix @ jnp.concatenate([q, 3 * q[first] * q[second]])
         jacobian, quadratic = rows[: len(q) ** 2].reshape(len(q), -1), rows[len(q) ** 2 :]
         # By Euler's theorem, the Jacobian times q is twice the one part and thrice the other.
-        return ((jacobian * q[None, :]).sum(axis=1) + quadratic / 3) / 3, jacobian
+        return ((jacobian * q[None, :]).sum(axis=1) + quadratic / 3) / 3, jacobian[None]
 
     def __call__(self, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
-        return self.linearized(q)[0]
+        return self.linearized(q, v)[0]
 
 
 @jax.custom_jvp
-def with_jacobian(force: Force, q: Float[Array, " m"]) -> Float[Array, " m"]:
-    """The force, with a rule that forms its Jacobian once for any number of tangents of `q`."""
-    return force(q, q)
+def with_jacobian(force: Force, q: Float[Array, " m"], v: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The force, with a rule that forms its Jacobians once for any number of tangents."""
+    return force(q, v)
 
 
 @with_jacobian.defjvp
 @full_precision
 def _with_jacobian_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    force, q = primals  # The force is constant: `Motion` comes here only when not live.
-    value, jacobian = force.linearized(q)
-    return value, small_product(jacobian, tangents[1])
+    force, q, v = primals  # The force is constant: `Motion` comes here only when not live.
+    value, jacobians = force.linearized(q, v)
+    return value, functools.reduce(jnp.add, map(small_product, jacobians, tangents[1:]))

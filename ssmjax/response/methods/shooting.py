@@ -28,11 +28,10 @@ from ssmjax.response.methods.method import (
     checked_tolerance,
 )
 from ssmjax.response.methods.newton import newton
-from ssmjax.response.methods.variational import monodromies
+from ssmjax.response.methods.variational import STIFF_HARMONICS, monodromies
 from ssmjax.system import MAX_HARMONICS, fourier_terms
 
 _FEWEST_STEPS, _FEW_MODES = 16, 16
-_STIFF_HARMONICS = 32  # Of the series along which a stiff model's multipliers are found.
 
 
 class Shooting(Method):
@@ -162,10 +161,10 @@ class Shooting(Method):
         elif equations.stiff:
             steps = jnp.where(request.stability & fine.converged, request.steps, 0)
             # Steps beyond these are for harmonics that the series does not have.
-            fewer = jnp.minimum(steps, jnp.maximum(8 * _STIFF_HARMONICS, steps // 4))
-            series = _integrate_series(self, equations, z, fewer, _STIFF_HARMONICS)
+            fewer = jnp.minimum(steps, jnp.maximum(8 * STIFF_HARMONICS, steps // 4))
+            series = _integrate_series(self, equations, z, fewer, STIFF_HARMONICS)
             # The free motion of the faster vectors needs many more steps than the orbit.
-            more = jnp.minimum(16 * steps, jnp.maximum(64 * _STIFF_HARMONICS, 4 * steps))
+            more = jnp.minimum(16 * steps, jnp.maximum(64 * STIFF_HARMONICS, 4 * steps))
             found = monodromies(equations, z, series, 2 * len(series), more)
         return fine._replace(error=both.error[1] / self.richardson(equations), monodromies=found)
 

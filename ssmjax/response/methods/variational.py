@@ -11,11 +11,19 @@ from ssmjax.continuation import Vector
 from ssmjax.numerics import AnyArray
 from ssmjax.response.methods.equations import STATIC_RATIO, Equations, State
 from ssmjax.response.methods.exponential import ExponentialRK4
-from ssmjax.response.methods.fourier import Series, differentiate, fourier_grid, lags, orders
+from ssmjax.response.methods.fourier import (
+    Series,
+    differentiate,
+    fourier_grid,
+    lags,
+    orders,
+    resize,
+)
 from ssmjax.response.methods.integration import equal_steps, second_derivative_term
 
 Slopes = Float[Array, "samples parts m m"]
 _FEWEST_SLOW = 3
+STIFF_HARMONICS = 32  # Of the series along which a stiff model's multipliers are found.
 
 
 def sampled(equations: Equations, series: Series, samples: int) -> tuple:
@@ -34,10 +42,11 @@ def slopes_along(equations: Equations, z: Vector, series: Series, samples: int) 
 
 def _balanced_slopes(
     equations: Equations, z: Vector, series: Series, samples: int, fast: Bool[Array, " m"]
-) -> Slopes:
+) -> tuple[Slopes, Float[Array, "samples m m"]]:
     """The whole stiffness and damping along the orbit, with each fast vector's own equation met.
 
     The stress in a fast vector is part of the stiffness, and magnifies the series' least error.
+    The second result is the stiffness without a viscous stress's part.
     """
     linear = jnp.stack(equations.linear_part(z))
     phases, states, _ = sampled(equations, series, samples)
@@ -47,17 +56,22 @@ def _balanced_slopes(
         slopes = equations.slopes(z, phase, state)
         return linear + jnp.pad(slopes, ((0, 2 - len(slopes)), (0, 0), (0, 0)))
 
-    def at(phase: Array, state: State, acceleration: Array) -> Float[Array, "2 m m"]:
+    def at(phase: Array, state: State, acceleration: Array) -> tuple[Array, Array]:
         left = equations.remainder(z, phase, state) - acceleration
         left -= linear[0] @ state[0] + linear[1] @ state[1]
         identity = np.eye(len(fast), dtype=z.dtype)
-        block = jnp.where(fast[:, None] & fast[None], whole(phase, state)[0], identity)
-        return whole(phase, state.at[0].add(jnp.linalg.solve(block, jnp.where(fast, left, 0))))
+        is_viscous = equations.force.viscosity is not None
+        elastic = whole(phase, state.at[1].set(0) if is_viscous else state)[0]
+        block = jnp.where(fast[:, None] & fast[None], elastic, identity)
+        found = whole(phase, state.at[0].add(jnp.linalg.solve(block, jnp.where(fast, left, 0))))
+        return found, elastic if is_viscous else found[0]
 
     return jax.vmap(at)(phases, states, accelerations)
 
 
-def _condensed(total: Slopes, fast: Bool[Array, " m"]) -> Slopes:
+def _condensed(
+    total: Slopes, elastic: Float[Array, "samples m m"], fast: Bool[Array, " m"]
+) -> Slopes:
     """The stiffness and damping of the slow vectors, with the fast ones following statically.
 
     A change `x` of the slow vectors moves them all by `T(t) x`. Projecting on that moving basis
@@ -66,7 +80,7 @@ def _condensed(total: Slopes, fast: Bool[Array, " m"]) -> Slopes:
     stiffness, damping, samples, dtype = total[:, 0], total[:, 1], len(total), total.dtype
     fast = jnp.diag(fast.astype(dtype))[None]
     slow = jnp.eye(fast.shape[1], dtype=dtype)[None] - fast
-    basis = slow - jnp.linalg.solve(fast @ stiffness @ fast + slow, fast @ stiffness @ slow)
+    basis = slow - jnp.linalg.solve(fast @ elastic @ fast + slow, fast @ elastic @ slow)
     _, rates, analysis = fourier_grid((samples - 1) // 2, samples, dtype)
     rate = jnp.tensordot(rates @ analysis, basis, 1)
     bend = jnp.tensordot(rates @ analysis, rate, 1)
@@ -83,14 +97,32 @@ def monodromies(
     Vectors that follow statically have no motion of their own, and get zeros.
     """
     size, linear = equations.size, jnp.stack(equations.linear_part(z))
+    # A vector that rings is pumped at twice its frequency. Only a cubic force that is not condensed
+    # has no harmonics there that a short series lacks.
+    is_exact = equations.force.has_cheap_jacobian and not equations.stiff
+    if size > 1 and not is_exact and equations.force.viscosity is None:
+        series = resize(series, max(len(series), 2 * STIFF_HARMONICS + 1))
+        samples = max(samples, 2 * len(series))
     integrated = functools.partial(_integrated, equations.proportional, 2 * len(series) - 1, steps)
     if not equations.stiff:
         return integrated(linear, slopes_along(equations, z, series, samples), np.ones(size, bool))
     # A vector that a harmonic of the orbit may resonate with is not static.
     sizes = jnp.abs(series).max(axis=1)
     highest = jnp.where(sizes > 1e-3 * sizes.max(), orders(len(series)), 0).max()
-    slow = ~equations.follows(z, jnp.maximum(STATIC_RATIO, 2 * highest).astype(z.dtype))
-    slopes = _condensed(_balanced_slopes(equations, z, series, samples, ~slow), ~slow)
+    ratio = jnp.maximum(STATIC_RATIO, 2 * highest).astype(z.dtype)
+    fast = equations.follows(z, ratio)
+    balanced = _balanced_slopes(equations, z, series, samples, fast)
+
+    def condense(state: tuple) -> tuple:
+        """A vector that locks along the orbit is far stiffer there than at rest, and static too."""
+        slopes = _condensed(*balanced, state[1])
+        locked = slopes[:, 0].mean(0).diagonal() > (ratio * equations.cycles) ** 2
+        locked &= equations.follows(z, 0)
+        return slopes, state[1] | locked, (locked & ~state[1]).any()
+
+    start = jnp.zeros_like(balanced[0]), fast, jnp.array(True)
+    slopes, fast, _ = jax.lax.while_loop(lambda state: state[2], condense, start)
+    slow = ~fast
 
     def on_first(count: int) -> Array:
         found = integrated(0 * linear[:, :count, :count], slopes[..., :count, :count], slow[:count])
