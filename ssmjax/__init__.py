@@ -18,7 +18,7 @@ with _startup.collector_paused():
     )
     from ssmjax.errors import AccuracyWarning, InputError, ResonanceError
     from ssmjax.fem import Mesh
-    from ssmjax.forces import BlackBox, ModalDamping, Polynomial, Rayleigh
+    from ssmjax.forces import BlackBox, MaterialDamping, ModalDamping, Polynomial, Rayleigh
     from ssmjax.manifold import (
         Curvature,
         NormalForm,
@@ -35,11 +35,13 @@ with _startup.collector_paused():
         Bifurcation,
         Branch,
         HarmonicBalance,
+        Locus,
         Observation,
         Orbit,
         Shooting,
         Trajectory,
         backbone,
+        follow_bifurcation,
         forced_response,
         observe,
         periodic_orbit,
@@ -62,6 +64,8 @@ __all__ = [
     "Forcing",
     "HarmonicBalance",
     "InputError",
+    "Locus",
+    "MaterialDamping",
     "Mesh",
     "ModalBasis",
     "ModalDamping",
@@ -83,6 +87,7 @@ __all__ = [
     "body_load",
     "curvature",
     "estimate_error",
+    "follow_bifurcation",
     "follow_modes",
     "forced_response",
     "io",

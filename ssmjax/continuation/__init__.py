@@ -1,6 +1,7 @@
 """Following the zeros of a function through folds, and locating events. It knows no mechanics."""
 
 from ssmjax.continuation.curve import (
+    NO_COORDINATE,
     UNKNOWN,
     Course,
     Curve,

@@ -5,6 +5,7 @@ Matplotlib is imported only when something is drawn.
 
 from ssmjax.plot.axes import Axes, axes
 from ssmjax.plot.curvature import curvature
+from ssmjax.plot.locus import locus
 from ssmjax.plot.look import GREY
 from ssmjax.plot.manifold import manifold
 from ssmjax.plot.modes import modes
@@ -12,4 +13,4 @@ from ssmjax.plot.orbit import orbit
 from ssmjax.plot.response import phase, response
 
 # The other names serve the folders below.
-__all__ = ["curvature", "manifold", "modes", "orbit", "phase", "response"]
+__all__ = ["curvature", "locus", "manifold", "modes", "orbit", "phase", "response"]

@@ -7,6 +7,7 @@ from ssmjax.response.curves.events import PERIOD_DOUBLING, TORUS
 from ssmjax.response.curves.outputs import modal_output
 from ssmjax.response.curves.problem import Problem, has_constant_part
 from ssmjax.response.forced_response import forced_response
+from ssmjax.response.locus import Locus, follow_bifurcation
 from ssmjax.response.methods.equations import FREQUENCY, RMS, UNKNOWNS, Equations
 from ssmjax.response.methods.fourier import fourier_grid
 from ssmjax.response.methods.harmonic_balance import HarmonicBalance
@@ -16,5 +17,5 @@ from ssmjax.response.methods.shooting import Shooting
 from ssmjax.response.observe import Observation, observe
 from ssmjax.response.orbit import Orbit, relative_error, require_orbit
 from ssmjax.response.periodic_orbit import periodic_orbit
-from ssmjax.response.samples import Samples, event_names, is_interrupted, samples
+from ssmjax.response.samples import Samples, event_names, is_cut_short, is_interrupted, samples
 from ssmjax.response.simulate import Trajectory, simulate

@@ -2,7 +2,8 @@
 
 import pytest
 
-from studies import bracket, resonator
+import ssmjax as sj
+from studies import bracket, onset, resonator
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
@@ -21,3 +22,12 @@ def test_the_bracket_has_less_stress_at_the_same_mass():
     uniform, shaped = (bracket.bracket(design, (16, 1, 1)) for design in designs)
     assert float(bracket.mass(shaped)) == pytest.approx(float(bracket.mass(uniform)), rel=5e-3)
     assert bracket.stresses(shaped, 3).max() < 0.75 * bracket.stresses(uniform, 3).max()
+
+
+def test_the_resonator_takes_twice_the_force_before_it_jumps():
+    designs, finer = (resonator.STRAIGHT, onset.optimise(steps=3).parameters), (12, 1, 1)
+    straight, shaped = (float(onset.frequency(design, (6, 1, 1))) for design in designs)
+    assert shaped == pytest.approx(straight, rel=1e-5)
+    damping = sj.MaterialDamping(onset.RATIO, straight)
+    before, after = (onset.onset(design, finer, 3, damping) for design in designs)
+    assert after > 2 * before

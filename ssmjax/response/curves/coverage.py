@@ -8,7 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ssmjax.continuation import Course, Effort, Path, Point, Request, Status, Vector, follow, pad
+from ssmjax.continuation import (
+    Course,
+    Curve,
+    Effort,
+    Path,
+    Point,
+    Request,
+    Status,
+    Vector,
+    follow,
+    pad,
+)
 from ssmjax.numerics import AnyArray, Flag, Real, Whole, blas_threads_for, either, select, take
 from ssmjax.progress import counter
 from ssmjax.response.curves.orbit_curve import OrbitCurve
@@ -46,7 +57,7 @@ class _Known(NamedTuple):
 
 
 @contextlib.contextmanager
-def walking(curve: OrbitCurve, swept: int, limit: int, progress: bool | None) -> Iterator[Walk]:
+def walking(curve: Curve, swept: int, limit: int, progress: bool | None) -> Iterator[Walk]:
     """`follow`, with a counter for a curve that proves to be long. A traced one cannot report."""
     show, delay = curve.flow.grows and progress is not False, 0 if progress else 10
     counting = counter("Following the branch", None, "orbit", show, delay)
@@ -145,7 +156,7 @@ def from_both_ends(
     ]
 
 
-def from_inside(curve: OrbitCurve, course: Course, request: Request, walk: Walk) -> Run:
+def from_inside(curve: Curve, course: Course, request: Request, walk: Walk) -> Run:
     """Follow the curve both ways from the orbit on the request's plane, or one way if it closes."""
 
     def one_way(state: tuple, direction: Real) -> tuple[tuple, Path]:

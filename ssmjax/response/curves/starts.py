@@ -26,6 +26,7 @@ from ssmjax.numerics import (
 )
 from ssmjax.response.curves.orbit_curve import OrbitCurve
 from ssmjax.response.curves.problem import Problem
+from ssmjax.response.curves.singular import SingularCurve
 from ssmjax.response.methods.corrector import Corrector
 from ssmjax.response.methods.equations import (
     AMPLITUDE,
@@ -94,10 +95,14 @@ def checked_guess(guess: Orbit | RealLike, size: int) -> Guess:
 
 
 def from_series(
-    curve: OrbitCurve, series: Series, amplitude: Real, frequency: Real, size: int = 0
+    curve: OrbitCurve | SingularCurve,
+    series: Series,
+    amplitude: Real,
+    frequency: Real,
+    size: int = 0,
 ) -> Vector:
     """The method's `z` for an orbit, with at least `size` entries."""
-    xp, sizes, dtype = curve.flow.xp, curve.sizes, curve.equations.dtype
+    xp, sizes, dtype = curve.flow.xp, curve.sizes, curve.dtype
     if len(sizes) > 1:  # Keep the harmonics that matter, or the guess may fall to another orbit.
         tail = np.cumsum(series.ravel()[::-1] ** 2)[::-1]
         needed = UNKNOWNS + np.sum(tail > (10 * curve.method.tolerance) ** 2 * tail[0])
