@@ -11,7 +11,7 @@ from ssmjax.reduction.checkpoints import Checkpoint, Curve, of_orbit
 from ssmjax.reduction.perturbation import Linearised, Perturbation
 from ssmjax.reduction.stability import unsettling
 from ssmjax.reduction.surroundings import Surroundings, surroundings
-from ssmjax.reduction.whole import Whole
+from ssmjax.reduction.whole import Columns, Whole
 from ssmjax.system import Forcing
 
 # Within this relative distance of a fold, the error is that of the fold's position.
@@ -25,10 +25,13 @@ class Audit:
         self._given = [checkpoint for curve in curves for checkpoint in curve.checkpoints]
         self._around = functools.partial(surroundings, whole, model, forcing, self._given)
         self.space = self._around()
+        # A viscous stress leaves no mode so lightly damped that its instability is narrow.
+        self._stride = 1 if model.force.viscosity is None or len(self._given) < 30 else 3
         self.checkpoints: list[Checkpoint] = []
         self.errors, self.stress_error = np.zeros(0), 0.0
         omitted = len(self.space.mass) - self.space.kept
         self._shares = np.zeros((0, omitted, omitted))
+        self._moments = np.zeros_like(self.space.mass)
         for curve in curves:
             self._add(curve)
 
@@ -46,6 +49,12 @@ class Audit:
             errors[place], grams[place] = found.error, shares @ shares.T
             self.stress_error = max(self.stress_error, found.stress_error)
             resonances.append(found.resonances())
+            motion = np.nan_to_num(found.correction[0]) + np.pad(
+                found.q, ((0, 0), (0, len(shares)))
+            )
+            self._moments += (
+                motion.T @ motion / (found.samples * (checkpoint.rms * checkpoint.rate) ** 2)
+            )
         # An omitted mode may come into tune between two checkpoints. Its peak counts too.
         for first, second in itertools.pairwise(range(len(checkpoints)) if curve.branch else ()):
             if checkpoints[first].place is None or checkpoints[second].place is None:
@@ -96,6 +105,16 @@ class Audit:
         blame[added or []] = 0
         return blame
 
+    def principal(self, modes: int, most: int, least: float) -> Columns:
+        """Beside the first kept modes, the directions with most of the corrected orbits' energy.
+
+        There are at `most` so many, and each has at `least` this part of the energy's root.
+        """
+        roots = np.sqrt(self.space.stiffness.diagonal()[modes:])
+        energies, mixing = np.linalg.eigh(self._moments[modes:, modes:] * np.outer(roots, roots))
+        mixing = mixing[:, energies > least**2 * len(self.checkpoints)][:, ::-1][:, :most]
+        return self.space.shapes[:, modes:] / roots @ mixing
+
     def errors_without(self) -> Float[np.ndarray, " m"]:
         """The error to expect if each kept mode were dropped, from the most telling orbits."""
         count = len(self.errors)
@@ -105,7 +124,7 @@ class Audit:
 
     def _unsettling_in(self, space: Surroundings, only_modes: bool) -> list[int]:
         choices = len(space.modes) if only_modes else len(space.mass) - space.kept
-        parts = (unsettling(Linearised(space, c)) for c in self._given if choices)
+        parts = (unsettling(Linearised(space, c)) for c in self._given[:: self._stride] if choices)
         return sorted({int(part[:choices].argmax()) for part in parts if part is not None})
 
     def unsettling(self, only_modes: bool) -> list[int]:

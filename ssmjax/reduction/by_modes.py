@@ -23,7 +23,7 @@ def _bent(whole: Whole, linear: tuple[int, ...], cap: int) -> tuple[set[int], Co
     indices, vectors = set(linear), whole.modes[:, :0]
     try:
         selection, _ = grown(
-            whole.system,
+            whole.system.but(force=whole.system.force.with_viscosity(None)),
             whole.basis,
             tuple(sorted(linear)),
             cap,

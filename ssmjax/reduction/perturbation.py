@@ -20,6 +20,8 @@ Field = Float[np.ndarray, "samples k"]
 
 # A force with a kink has harmonics without end. They are cut where a factorisation grows dear.
 _MOST_UNKNOWNS = 1200
+# Up to this many unknowns, all the equations are factorised if this many sweeps do not solve them.
+_MOST_FACTORISED, _FEW_SWEEPS = 4000, 40
 
 
 class Linearised:
@@ -65,7 +67,7 @@ class Perturbation(Linearised):
         if checkpoint.fold == "amplitude":
             self.by_parameter = -self.load
         with blas_threads_for(self.q.size):
-            self._factorise_kept()
+            self.factors = self._factorised(kept)
         self._invert_omitted()
 
     def apply(self, change: Field) -> Field:
@@ -74,33 +76,31 @@ class Perturbation(Linearised):
         parts = np.stack([change, velocity][: self.slopes.shape[1]], 1)
         return linear + change @ space.stiffness.T + (self.slopes @ parts[..., None]).sum(1)[..., 0]
 
-    def _columns(self, columns: slice) -> Float[np.ndarray, "samples m samples columns"]:
-        """The kept modes' equations, by some of the unknowns."""
-        space, kept, identity = self.space, self.space.kept, np.eye(self.samples)
-        local = self.slopes[:, :, :kept, columns]
-        damping = space.damping[:kept, columns] + (
-            local[:, 1] if local.shape[1] == 2 else 0 * local[:, 0]
-        )
-        matrix = np.einsum(
-            "st,ij->sitj", self.derivative @ self.derivative, space.mass[:kept, columns]
-        )
-        matrix += np.einsum("st,sij->sitj", self.derivative, damping)
-        return matrix + np.einsum(
-            "st,sij->sitj", identity, space.stiffness[:kept, columns] + local[:, 0]
-        )
+    def _block(self, rows: slice, columns: slice) -> Float[np.ndarray, "samples k samples columns"]:
+        """Some of the equations, by some of the unknowns."""
+        space, local, times = self.space, self.slopes[..., rows, columns], np.arange(self.samples)
+        damping = space.damping[None, rows, columns] + local[:, 1:].sum(axis=1)
+        matrix = self.derivative[:, None, :, None] * damping[:, :, None, :]
+        matrix += (self.derivative @ self.derivative)[:, None, :, None] * space.mass[
+            rows, None, columns
+        ]
+        matrix[times, :, times] += space.stiffness[rows, columns] + local[:, 0]
+        return matrix
 
-    def _factorise_kept(self) -> None:
-        size, rms = self.q.size, self.checkpoint.rms
+    def _factorised(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The equations of this many directions, bordered by the parameter's."""
+        size, kept, scale = self.samples * count, self.space.kept, self.checkpoint.rate**2
         bordered = np.zeros((size + 1, size + 1))
-        bordered[:size, :size] = self._columns(slice(self.space.kept)).reshape(size, size)
-        bordered[:size, size] = self.by_parameter[:, : self.space.kept].ravel() / rms
-        scale = self.checkpoint.rate**2
+        bordered[:size, :size] = self._block(slice(count), slice(count)).reshape(size, size)
+        bordered[:size, size] = self.by_parameter[:, :count].ravel() / self.checkpoint.rms
         if self.checkpoint.fold is None:
             bordered[size, size] = scale
         else:  # The change is kept normal to the branch, whose tangent is nearly a null vector.
-            tangent = np.linalg.solve(bordered[:size, :size], bordered[:size, size])
-            bordered[size, :size] = scale * tangent / np.linalg.norm(tangent)
-        self.factors = scipy.linalg.lu_factor(bordered)
+            if count == kept:
+                self._tangent = np.linalg.solve(bordered[:size, :size], bordered[:size, size])
+            tangent = np.pad(self._tangent.reshape(-1, kept), ((0, 0), (0, count - kept)))
+            bordered[size, :size] = scale * tangent.ravel() / np.linalg.norm(tangent)
+        return scipy.linalg.lu_factor(bordered, overwrite_a=True, check_finite=False)
 
     def _solve_kept(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The kept modes' change, and the parameter's, for each field of forces on them."""
@@ -143,11 +143,18 @@ class Perturbation(Linearised):
         if not right.any():
             return np.zeros(shape), 0.0
         matrix = scipy.sparse.linalg.LinearOperator((right.size,) * 2, operator, dtype=float)
-        solution, failed = scipy.sparse.linalg.gmres(
-            matrix, right, rtol=1e-4, restart=80, maxiter=2
+        # The sweeps take the omitted directions' stiffness as constant. Large rotations spoil that.
+        is_small = right.size <= _MOST_FACTORISED
+        steps = (
+            {"restart": _FEW_SWEEPS, "maxiter": 1} if is_small else {"restart": 160, "maxiter": 1}
         )
-        change, shift = self._sweep(solution.reshape(shape) / weights)
-        return (change * np.nan, np.nan) if failed else (change, shift)
+        solution, failed = scipy.sparse.linalg.gmres(matrix, right, rtol=1e-4, **steps)
+        if not failed:
+            return self._sweep(solution.reshape(shape) / weights)
+        if not is_small:
+            return np.full(shape, np.nan), np.nan
+        found = scipy.linalg.lu_solve(self._factorised(shape[1]), -np.append(self.residual, 0))
+        return found[:-1].reshape(shape), found[-1] / self.checkpoint.rms
 
     def _measure(self, change: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
         """Vectors whose length is the relative error, for one change or for several."""
@@ -178,7 +185,9 @@ class Perturbation(Linearised):
         kept, change = self.space.kept, self.correction[0]
         if np.isnan(change).any():  # The approximate solve still ranks them.
             change = self._sweep(-self.residual)[0]
-        forces = np.einsum("sitj,tj->jsi", self._columns(slice(kept, None)), change[:, kept:])
+        forces = np.einsum(
+            "sitj,tj->jsi", self._block(slice(kept), slice(kept, None)), change[:, kept:]
+        )
         parts = change[None] * np.eye(change.shape[1])[kept:, None, :]
         parts[:, :, :kept], shifts = self._solve_kept(-forces)
         return self._measure(parts, shifts)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ssmjax.errors import AccuracyWarning, InputError, warn
 from ssmjax.fem import needs_span
-from ssmjax.modal import ModalBasis, project
+from ssmjax.modal import ModalBasis, ReducedModel, Scope, project
 from ssmjax.numerics import detach, is_traced, one_openblas_thread, real_scalar, whole_number
 from ssmjax.progress import counter
 from ssmjax.reduction.by_manifold import ByManifold
@@ -19,6 +19,7 @@ from ssmjax.reduction.by_modes import MEANINGFUL, ByModes
 from ssmjax.reduction.estimate import candidate_modes
 from ssmjax.reduction.reduction import Change, Reduction
 from ssmjax.reduction.trial import Task, Trial
+from ssmjax.reduction.units import require_plausible
 from ssmjax.reduction.whole import Whole
 from ssmjax.response import HarmonicBalance, Method, Shooting, require_method
 from ssmjax.selection import linear_modes
@@ -74,6 +75,12 @@ def _failure(outcome: _Outcome, accuracy: float) -> str:
     verdict, problem = "was not met", f"has an estimated error of {trial.error:.2g}"
     if not np.isfinite(trial.error):
         cause = trial.trouble or "Its error could not be estimated."
+        if trial.cut_short:
+            cause = (
+                "The search gave up on a curve that needs very many harmonics or points. Give the "
+                "part MaterialDamping or lower the force; or, to wait for it, pass "
+                "`method=HarmonicBalance()`."
+            )
         return f"The accuracy {accuracy:g} {verdict}: no model's response could be checked. {cause}"
     if trial.unsettling and trial.audit is not None:
         modes = trial.audit.space.modes
@@ -131,9 +138,16 @@ def _best(task: Task, linear: tuple[int, ...], vectors: str, report: Callable) -
     return outcome
 
 
+def _fields(model: ReducedModel, scope: Scope | None) -> dict:
+    names = (field.name for field in dataclasses.fields(ReducedModel))
+    return {name: getattr(model, name) for name in names} | {"scope": scope}
+
+
 def fitting_method(system: System, forcing: Forcing, accuracy: float) -> Method:
     """Shooting, unless the model will be stiff and its orbits smooth, as a solid's are."""
-    if not (needs_span(system) and system.force.is_cubic and forcing.waveform.harmonics == 1):
+    is_cubic = system.force.with_viscosity(None).is_cubic
+    is_stiff = needs_span(system) or system.force.viscosity is not None
+    if not (is_stiff and is_cubic and forcing.waveform.harmonics == 1):
         return Shooting()
     return HarmonicBalance() if accuracy >= 1e-3 else HarmonicBalance(tolerance=1e-5)
 
@@ -162,6 +176,9 @@ def reduce(
     constant load it holds for the motion about the mean too. For a forcing with no range it
     concerns the orbit first reached by raising the force from zero.
 
+    The model remembers the forcing, and warns when it meets another load, a wider range or a larger
+    start. A load that would move a mesh by more than its size is refused.
+
     Under `jax.grad` the search runs on the values, and the result is `project(system, model)`.
 
     Args:
@@ -171,7 +188,7 @@ def reduce(
             fail.
         max_modes: The most vectors of any kind.
         method: How each candidate's response is solved. The default is harmonic balance for a
-            solid under a sinusoidal load, and otherwise shooting.
+            solid or a MaterialDamping under a sinusoidal load, and otherwise shooting.
         sparse: Whether to compute only the lowest modes, as is done above 2000 DOFs.
         progress: Whether to show a counter. By default it appears after ten seconds.
 
@@ -184,6 +201,7 @@ def reduce(
     accuracy, cap = float(real_scalar(accuracy, "accuracy")), whole_number(max_modes, "max_modes")
     known = candidate_modes(system, forcing, basis, sparse, "reduce")
     fixed, forcing = detach((system, forcing.traced(system.size, system.M.dtype)))
+    is_ours = method is None
     method = fitting_method(system, forcing, accuracy) if method is None else method
     require_method(method)
     finest = 10 * method.accuracy(known.frequencies)
@@ -202,7 +220,16 @@ def reduce(
     tail = {"tail": 3} if vectors == "manifold" else {}
     linear, known = linear_modes(fixed, known, forcing, max(1, 2 * cap // 3), basis is None, **tail)
     whole = Whole(fixed, known)
-    task = Task(whole, forcing, method, _SAFETY * accuracy, cap, whole.complete)
+    require_plausible(whole, forcing)
+    task = Task(
+        whole,
+        forcing,
+        method,
+        _SAFETY * accuracy,
+        cap,
+        whole.complete,
+        is_ours and not method.integrates,
+    )
 
     progressing = counter("Reducing", None, "model", progress is not False, 0 if progress else 10)
 
@@ -217,12 +244,9 @@ def reduce(
     message = _success(trial, accuracy)
     if not trial.accurate:
         warn(message := _failure(outcome, accuracy))
-    if is_traced(system):
-        model = project(system, model, sparse=not whole.complete)
-    fields = {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}
     audit = trial.audit if np.isfinite(trial.error) else None
-    return Reduction(
-        **fields,
+    found = Reduction(
+        **_fields(model, Scope.of(forcing, model.shapes, model.load, trial.envelope)),
         error_estimate=jax.device_put(np.asarray(trial.error)),
         accuracy=accuracy,
         accurate=trial.accurate,
@@ -230,3 +254,7 @@ def reduce(
         message=message,
         stress_error=None if audit is None else audit.stress_error,
     )
+    if not is_traced(system):
+        return found
+    moving = project(system, found, sparse=not whole.complete)
+    return dataclasses.replace(found, **_fields(moving, found.scope))

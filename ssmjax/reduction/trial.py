@@ -18,6 +18,7 @@ from ssmjax.response import (
     Method,
     Samples,
     forced_response,
+    is_cut_short,
     is_interrupted,
     samples,
 )
@@ -25,6 +26,11 @@ from ssmjax.system import Forcing
 
 # A poor model's curve may wander, and a branch that nothing saturates grows without end.
 _MAIN_POINTS, _SIDE_POINTS = 2000, 300
+# The top vectors of a span lack their own stretching. In too small a span they are driven to false
+# resonances with high harmonics, which take far longer to follow than a larger span takes to solve.
+_FEW_HARMONICS, _MOST_HARMONICS, _SPAN_POINTS = 16, 32, 500
+# So a curve is first sketched with this many harmonics, which is often all that it needs.
+_SKETCH = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Task:
     target: float  # For the estimated error.
     cap: int  # On the number of vectors.
     only_modes: bool  # Whether the search can add no other vectors.
+    thrifty: bool = False  # Whether the method is our own harmonic balance, and may be cut short.
 
     @functools.cached_property
     def sweep(self) -> Forcing:
@@ -53,30 +60,57 @@ class Trial:
         error: Infinite if its response could not be found, and then `trouble` says why.
         unsettling: The omitted directions that would change a stability. Like the side branches,
             they are sought only once the error is small.
+        cut_short: Whether its curve needed more harmonics or points than it was worth.
+        envelope: A bound on each coordinate along its curve.
         doubtful: The places of torus bifurcations that its Ritz vectors alone may make.
     """
 
-    def __init__(self, task: Task, indices: set[int] | tuple[int, ...], vectors: Columns):
-        self.task, self.indices = task, tuple(sorted(indices))
+    def __init__(
+        self, task: Task, indices: set[int] | tuple[int, ...], vectors: Columns, hasty: bool = False
+    ):
+        """A `hasty` trial gives up early, since a larger span is still to be had."""
+        self.task, self.indices, self.hasty = task, tuple(sorted(indices)), hasty
         self.model = task.whole.model(self.indices, vectors)
         self.vectors = np.asarray(self.model.shapes, float)[:, len(self.indices) :]
+        if not task.thrifty:
+            self._solve(task.method)
+        elif not self._solve(task.method.limited(_SKETCH, fixed=True), is_sketch=True):
+            self._solve(task.method.limited(_FEW_HARMONICS if hasty else _MOST_HARMONICS))
+
+    def _solve(self, method: Method, is_sketch: bool = False) -> bool:
+        """False if a sketch neither is fine enough nor shows that the model is too poor."""
+        task, self._method = self.task, method
         self.audit: Audit | None = None
         self.error, self.unsettling, self.sides = np.inf, list[int](), Sides([], [])
 
         branch, points = self._follow()
+        self.envelope = np.abs(points.series).sum(axis=1).max(axis=0, initial=0)
+        self.cut_short = task.thrifty and is_cut_short(branch)
         tori = [point for point in branch.bifurcations if point.kind == "torus"]
         self.doubtful = [float(getattr(t, branch.swept)) for t in tori if self.vectors.size]
-        self.trouble, main = _trouble(branch, points, task.target), of_branch(branch, points)
+        coarsest = np.nanmax(np.asarray(branch.error_estimate), initial=0)
+        is_coarse = is_sketch and coarsest > method.tolerance
+        self.trouble = _trouble(branch, points, np.inf if is_sketch else task.target)
+        main = of_branch(branch, points)
         if not any(c.rms > 0 or task.forcing.modulation is not None for c in main.checkpoints):
-            return
+            return not is_sketch
+        if (self.cut_short and self.hasty) or (self.trouble and is_sketch):
+            return not is_sketch
         floor = np.inf if self.trouble else 0.0
         if task.forcing.swept is None:
             main, floor = self._first_reached(branch, main.checkpoints, floor)
+        if is_coarse:
+            self.audit = self._audit([main])
+            self.error = max(self.audit.error, floor)
+            self.cut_short = self.hasty and self.model.force.viscosity is None
+            return self.error > task.target
         self._check([main], floor)
         if self.accurate:
+            self._method = task.method.limited(_MOST_HARMONICS) if task.thrifty else method
             self.sides = side_branches(branch, self._follow)
             if curves := self._wanted(self.sides.curves):
                 self._check([main, *curves], floor)
+        return True
 
     @property
     def accurate(self) -> bool:
@@ -92,9 +126,14 @@ class Trial:
 
     def _follow(self, start: Bifurcation | None = None) -> tuple[Branch, Samples]:
         task = self.task
-        most = _MAIN_POINTS if start is None else _SIDE_POINTS
+        most = _SIDE_POINTS if start is not None else _SPAN_POINTS if task.thrifty else _MAIN_POINTS
         branch = forced_response(
-            self.model, task.sweep, task.method, start=start, max_points=most, progress=False
+            dataclasses.replace(self.model, limit=None),
+            task.sweep,
+            self._method,
+            start=start,
+            max_points=most,
+            progress=False,
         )
         if is_interrupted(branch):
             raise KeyboardInterrupt
