@@ -54,17 +54,20 @@ def branch():
     return sj.forced_response(duffing(), FORCING)
 
 
+MODEL_PARTS = "force", "limit", "scope", "follow"  # The last is found again, or warned of.
+
+
 @pytest.mark.parametrize(
     ("kind", "stored"),
     [
         (sj.Curvature, [*stored_results.CURVATURE]),
         (Round, [*stored_results.ROUND, "curvature"]),
         (sj.Selection, [*stored_results.SELECTION, "rounds"]),
-        (sj.ReducedModel, [*stored_results.MODEL, "force", "limit"]),
+        (sj.ReducedModel, [*stored_results.MODEL, *MODEL_PARTS]),
         (Change, [*stored_results.CHANGE]),
         (
             Reduction,
-            [*stored_results.MODEL, *stored_results.REDUCTION, "force", "changes", "limit"],
+            [*stored_results.MODEL, *stored_results.REDUCTION, "changes", *MODEL_PARTS],
         ),
         (sj.Orbit, [*stored_results.ORBIT]),
         (sj.Branch, [*stored_branch.COURSE, "problem", "points"]),
@@ -262,7 +265,7 @@ def test_what_cannot_be_saved(tmp_path, three_mass, model):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"ssmjax_format": 3}, "newer format, version 3.*Upgrade"),
+        ({"ssmjax_format": 4}, "newer format, version 4.*Upgrade"),
         ({"kind": "torus"}, "newer release"),
         ({"ssmjax_format": None}, "read_system"),
         ({"damping": None}, "damping is missing"),

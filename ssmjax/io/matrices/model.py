@@ -5,7 +5,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.forces import Force, Polynomial
+from ssmjax.forces import Force, Polynomial, state_polynomial
 from ssmjax.io.files import batch_error
 from ssmjax.io.matrices.tensors import ORDERS
 from ssmjax.io.variables import Variables, numbers
@@ -21,6 +21,12 @@ _VELOCITY = "velocity"
 
 
 def _tensors(force: Force, size: int) -> dict[str, np.ndarray | dict[str, np.ndarray]]:
+    if (
+        force.viscosity is not None
+        and force.with_viscosity(None).is_cubic
+        and 2 * size <= MAX_TENSOR_MODES
+    ):
+        force = state_polynomial(force, on_device(np.eye(size), force.viscosity.dtype))
     if not isinstance(force, Polynomial):
         raise InputError(
             "A file for MATLAB holds the force as quadratic and cubic tensors, and this one has "

@@ -23,7 +23,7 @@ from ssmjax.response import Branch, Orbit
 from ssmjax.selection import Selection
 from ssmjax.system import Forcing, System
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # An older release would drop a function's modulation in silence, so that branch has its own kind.
 _BRANCHES = "branch", "modulated_branch"
 Result = Curvature | NormalForm | Selection | ReducedModel | Orbit | Branch
@@ -87,7 +87,9 @@ def save(
             raise InputError(f"Only a branch{others} exports to {ending}. End the name in .npz.")
         else:
             arrays = KINDS[name].pack(value)
-        about = {"ssmjax_format": FORMAT_VERSION, "kind": name, "written_by": version("ssmjax")}
+        # A release that reads version 2 can still open whatever has no viscous stress.
+        needed = FORMAT_VERSION if "viscous/time" in arrays else 2
+        about = {"ssmjax_format": needed, "kind": name, "written_by": version("ssmjax")}
         contents: dict[str, Any] = about | arrays
         np.savez_compressed(file, **contents)
 

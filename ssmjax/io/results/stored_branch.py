@@ -16,7 +16,7 @@ from ssmjax.continuation import Event, Point, Status
 from ssmjax.errors import InputError
 from ssmjax.forces import Force, ProjectedForce
 from ssmjax.io.results.record import Arrays, Record, damaged, pack
-from ssmjax.io.results.stored_results import TENSORS
+from ssmjax.io.results.stored_results import pack_force, unpack_force
 from ssmjax.modal import MAX_TENSOR_MODES, ReducedModel
 from ssmjax.numerics import Whole, epsilon, kernel, on_device, probe
 from ssmjax.response import (
@@ -158,11 +158,6 @@ def _codes(words: Sequence[str], names: Mapping[str, Whole]) -> Array:
 
 
 @kernel
-def _tensors(force: ProjectedForce) -> tuple[Array, Array]:
-    return force.force.reduced_tensors(force.shapes)
-
-
-@kernel
 def _value(force: Force, state: Float[Array, "2 m"]) -> Float[Array, " m"]:
     return force(state[0], state[1])
 
@@ -184,19 +179,16 @@ def _agrees(force: Force, state: Float[Array, "2 m"], value: Float[Array, " m"])
 
 def _pack_force(equations: Equations, z: np.ndarray) -> Arrays:
     force, size = equations.force, equations.size
-    tensors = force.tensors
-    if isinstance(force, ProjectedForce) and force.force.is_cubic and size <= MAX_TENSOR_MODES:
-        tensors = _tensors(force)
-    if tensors is None:
-        return pack(_sample(force, size, z), SAMPLE, "force_sample/")
-    return pack(dict(zip(TENSORS, tensors, strict=True)), TENSORS, "force/")
+    if isinstance(force, ProjectedForce) and force.force.with_viscosity(None).is_cubic:
+        force = force.force.project(force.shapes, MAX_TENSOR_MODES)
+    return pack_force(force) or pack(_sample(equations.force, size, z), SAMPLE, "force_sample/")
 
 
 def _unpack_force(
     record: Record, shapes: Float[Array, "n m"], model: System | ReducedModel | None
 ) -> Force:
     if not record.within("force_sample").variables:
-        return PackedPolynomial.of(**record.unpack(TENSORS, "force/"))
+        return unpack_force(record, PackedPolynomial.of)
     state, value, uses_velocity = record.unpack(SAMPLE, "force_sample/").values()
     if model is None:
         return AbsentForce(state, value, uses_velocity)

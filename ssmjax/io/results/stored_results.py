@@ -3,16 +3,17 @@
 These names are the saved format. Add a field only as optional, and never rename or drop one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ssmjax.errors import InputError
-from ssmjax.forces import Force, Polynomial
+from ssmjax.fem import Gauges
+from ssmjax.forces import Force, Polynomial, Sum, ViscousPolynomial
 from ssmjax.io.results.record import Arrays, Fields, Record, damaged, pack
 from ssmjax.manifold import Curvature, NormalForm
-from ssmjax.modal import MAX_TENSOR_MODES, ReducedModel
+from ssmjax.modal import MAX_TENSOR_MODES, ReducedModel, Scope
 from ssmjax.reduction import Change, Reduction
 from ssmjax.response import Orbit
 from ssmjax.selection import Round, Selection
@@ -70,6 +71,16 @@ CHANGE = {
     "error_estimate": "float?",
 }
 TENSORS = {"quadratic": "real m m m", "cubic": "real m m m m"}
+# Only version 3 has a viscous stress. Its force is added to that of the tensors.
+VISCOUS = {"mixed": "real m m m", "square": "real m m m m", "time": "real"}
+SCOPE = {
+    "signature": "real terms columns",
+    "amplitude": "real",
+    "power": "real",
+    "frequency": "real 2",
+    "envelope": "real m",
+}
+GAUGES = {"constant": "real gauges", "linear": "real gauges m", "quadratic": "real gauges m m"}
 ORBIT = {
     "frequency": "real",
     "amplitude": "real",
@@ -85,15 +96,51 @@ ORBIT = {
 }
 
 
-def _pack_force(force: Force) -> Arrays:
-    if force.tensors is None:
+def pack_force(force: Force) -> Arrays | None:
+    """None unless it is no more than tensors in `q` and a viscous stress."""
+    arrays: Arrays = {}
+    for term in force.terms if isinstance(force, Sum) else [force]:
+        if isinstance(term, ViscousPolynomial):
+            own = pack(term, VISCOUS, "viscous/")
+        elif term.tensors is not None:
+            own = pack(dict(zip(TENSORS, term.tensors, strict=True)), TENSORS, "force/")
+        else:
+            return None
+        if own.keys() & arrays.keys():
+            return None
+        arrays |= own
+    return arrays
+
+
+def unpack_force(record: Record, polynomial: Callable[..., Force] = Polynomial) -> Force:
+    if not record.within("viscous").variables:
+        return polynomial(**record.unpack(TENSORS, "force/"))
+    viscous = ViscousPolynomial(**record.unpack(VISCOUS, "viscous/"))
+    if not record.within("force").variables:
+        return viscous
+    return Polynomial(**record.unpack(TENSORS, "force/")) + viscous
+
+
+def _pack_model(model: ReducedModel) -> Arrays:
+    """Its force, and what its responses need in order to warn."""
+    if (arrays := pack_force(model.force)) is None:
         raise InputError(
-            "A file holds only quadratic and cubic tensors in q, and this model's force is more: "
-            f"it has a Python function, a term in the velocity, or over {MAX_TENSOR_MODES} modes. "
-            "Save the selection or the `.modes`, and `project` again later; or give the force as a "
-            "`Polynomial` in q."
+            "A file holds only quadratic and cubic tensors in q and a MaterialDamping, and this "
+            "model's force is more: it has a Python function, a term in the velocity, or over "
+            f"{MAX_TENSOR_MODES} modes. Save the selection or the `.modes`, and `project` again "
+            "later; or give the force as a `Polynomial` in q."
         )
-    return pack(dict(zip(TENSORS, force.tensors, strict=True)), TENSORS, "force/")
+    if model.limit is not None:
+        arrays |= pack(model.limit.gauges(model.shapes), GAUGES, "gauges/")
+    return arrays if model.scope is None else arrays | pack(model.scope, SCOPE, "scope/")
+
+
+def _unpack_model(record: Record) -> dict[str, object]:
+    def optional(kind: type, fields: Fields, name: str) -> object:
+        return kind(**record.unpack(fields, f"{name}/")) if record.within(name).variables else None
+
+    limit, scope = optional(Gauges, GAUGES, "gauges"), optional(Scope, SCOPE, "scope")
+    return {"force": unpack_force(record), "limit": limit, "scope": scope}
 
 
 class Kind(NamedTuple):
@@ -119,7 +166,7 @@ class Kind(NamedTuple):
         for name, kind, part in parts:
             if part is not None:
                 arrays |= {f"{name}/{key}": array for key, array in kind.pack(part).items()}
-        return arrays | (_pack_force(value.force) if isinstance(value, ReducedModel) else {})
+        return arrays | (_pack_model(value) if isinstance(value, ReducedModel) else {})
 
     def unpack(self, record: Record) -> object:
         values = record.unpack(self.fields)
@@ -129,7 +176,7 @@ class Kind(NamedTuple):
             places = range(record.get(f"{name}_count", "int"))
             values[f"{name}s"] = tuple(kind.unpack(record.within(f"{name}s/{k}")) for k in places)
         if issubclass(self.of, ReducedModel):
-            values["force"] = Polynomial(**record.unpack(TENSORS, "force/"))
+            values |= _unpack_model(record)
         result = self.of(**values)
         if isinstance(result, NormalForm) and not result._is_consistent():
             raise damaged("its terms are not those of its masters and its order")
