@@ -7,10 +7,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import ssmjax as sj
-from ssmjax.numerics.pencil import padded_eigh
 from ssmjax.modal import enrichment
 from ssmjax.numerics import factorisation, lowest, solvers
 from ssmjax.numerics.operators import operator
+from ssmjax.numerics.pencil import padded_eigh
 from tests.helpers import central_difference
 from tests.lattices import eigenvalues, lattice, springs
 
