@@ -22,6 +22,8 @@ _FOLLOWING = 3
 _WHOLLY_FALSE = 0.2
 # The error of the motion from which to warn, in the one case and in the other.
 _IN_ROTATION, _OTHERWISE = 0.008, 0.5
+# A system of so few DOFs is a sketch by hand, whose damping is just what its author means.
+_LUMPED = 3
 # A rule along the way from rest, which is exact for a force of degree seven.
 _NODES, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(4)) / 2 + [[0.5], [0]]
 # A start may have this part outside the model's vectors.
@@ -74,7 +76,7 @@ def warn_of_motion(
         return
     if model.limit is not None and (text := model.limit.warning(x, model.shapes)):
         warn(text)
-    if rate is None or not model.force.is_traceable:
+    if rate is None or not model.force.is_traceable or len(model.shapes) <= _LUMPED:
         return
     picks = np.flatnonzero(real)[np.linspace(0, real.sum() - 1, _SAMPLES).round().astype(int)]
     if (ratio := _false_damping(model, x[picks], v[picks], float(rate), steady)) > 1:
