@@ -180,7 +180,7 @@ def _tie_jvp(turns: bool, primals: tuple, tangents: tuple) -> tuple[Vector, Vect
     kind, _, point, normal = refuse_derivative(FIRST_ONLY, primals)
 
     def moved(z: Vector) -> tuple[Vector, Vector]:
-        """The curve's point on the plane through `z`, and how the equations move it."""
+        """The curve's tangent on the plane through `z`, and how the equations move its point."""
         matrix, sides, frame, mixing = _extended(kind, z, normal)
 
         def rows(equations: Equations) -> Array:
@@ -189,20 +189,17 @@ def _tie_jvp(turns: bool, primals: tuple, tangents: tuple) -> tuple[Vector, Vect
 
         change = jax.jvp(rows, (kind.equations,), (tangents[0].equations,))[1]
         inverse = jnp.linalg.inv(after(sides, matrix))[:-1] * frame.scales[:, None]
-        return z - inverse @ sides, inverse @ jnp.append(
-            -change, tangents[1] / frame.scales[AMPLITUDE]
-        )
+        return inverse[:, -1], inverse @ jnp.append(-change, tangents[1] / frame.scales[AMPLITUDE])
 
     if not turns:
         return point.z, moved(point.z)[1]
     # The force must stay at its least. Two neighbours show how that slides along the curve.
-    gap = max(epsilon(point.z) ** 0.18, 1e-2 * kind.equations.rough)
+    gap = max(epsilon(point.z) ** 0.3, 1e-2 * kind.equations.rough)
     tangent = point.tangent / norm(point.tangent / kind.scales(point.z))
     sides = np.array([[0], [-1], [1]], point.z.dtype)
-    three, changes = jax.vmap(moved)(point.z[None] + gap * sides * tangent[None])
-    forces, d_forces = three[:, AMPLITUDE], changes[:, AMPLITUDE]
-    bend = (forces[1] - forces[0]) + (forces[2] - forces[0])
-    return point.z, changes[0] + gap / (2 * bend) * (d_forces[1] - d_forces[2]) * tangent
+    slopes, changes = jax.vmap(moved)(point.z[None] + gap * sides * tangent[None])
+    bend, tilt = (x[2, AMPLITUDE] - x[1, AMPLITUDE] for x in (slopes, changes))
+    return point.z, changes[0] - tilt / bend * slopes[0]
 
 
 @small_kernel
