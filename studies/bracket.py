@@ -38,8 +38,7 @@ def bracket(design, elements):
     """Half of the bracket, by symmetry."""
     strip = sj.models.box((FLAT + BEND + FLANGE, WIDTH / 2, THICKNESS), elements)
     mesh = strip.moved(_folded(sj.morph(strip, _offsets(design)).nodes))
-    fixed, damping = {"x0": "xyz", "y0": "y"}, sj.ModalDamping(0.01)
-    return sj.models.solid(mesh, *MATERIAL, fixed=fixed, damping=damping)
+    return sj.models.solid(mesh, *MATERIAL, fixed={"x0": "xyz", "y0": "y"})
 
 
 def mass(system):
@@ -48,9 +47,12 @@ def mass(system):
 
 def stresses(system, order):
     """In each element over one period, at the top of the first resonance."""
-    undamped = sj.System(system.mass, system.stiffness, None, system.force, system.load)
-    model = sj.project(system, sj.normal_form(undamped, [0], order))
-    natural = model.frequencies[0]
+    form = sj.normal_form(system, [0], order)
+    natural = form.eigenvalues[0].imag
+    steel = sj.MaterialDamping(0.01, natural)
+    model = sj.project(
+        sj.System(system.mass, system.stiffness, steel, system.force, system.load), form
+    )
     shaker = sj.Forcing(ACCELERATION, (0.95 * natural, 1.05 * natural))
     orbit = sj.forced_response(model, shaker, sj.HarmonicBalance(), progress=False).peak()
     return sj.stress(system, orbit.displacement(orbit.period * np.arange(32) / 32))

@@ -141,7 +141,7 @@ def test_a_curve_passes_through_the_bifurcations_of_another_branch(
         def measure(damping, name=name):
             return getattr(locus(damping).onset, name)
 
-        assert jax.grad(measure)(0.1) == approx(central_difference(measure, 0.1, 2e-3), rel=5e-3)
+        assert jax.grad(measure)(0.1) == approx(central_difference(measure, 0.1, 2e-3), rel=2e-3)
 
 
 @pytest.mark.slow
