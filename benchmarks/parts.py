@@ -2,9 +2,9 @@
 
 The parts are twisted, curved and tapered strips of steel, clamped at one end or at both, on a
 shaker that sweeps through their first mode. The second method is harmonic balance with 12
-harmonics, on the span of the SSM of order 7 and of the next three modes with their own terms of
-order 2. The error is the largest `relative_error` over some frequencies of the range and the
-peak's.
+harmonics, on the span of the SSM of order 7, the next three modes with their own terms of order 2,
+and the static response to the load. The error is the largest `relative_error` over some frequencies
+of the range and the peak's.
 
     python benchmarks/parts.py [first seed] [last seed]
 """
