@@ -43,6 +43,8 @@ from ssmjax.system import System
 # Refinement ends when the total moves by less than this part of the summed absolute curvatures,
 # and no leading share that is not an eigenmode's moves by more than the second.
 _TOTAL_SETTLED, _SHARE_SETTLED = 1e-6, 1e-7
+# A share can pause by chance, so its vector's residual must also be below this.
+_NEARLY_CONVERGED = 3e-3
 # At the limit on vectors, shares that still move by more than this are warned of.
 _SHARE_DOUBTFUL = 1e-2
 _MOST_VECTORS = 768
@@ -111,19 +113,22 @@ def _estimate(pencil: Pencil, problem: _Problem, space: Space) -> tuple[Array, A
 
 def _movement(
     before: np.ndarray, after: np.ndarray, residuals: np.ndarray, tolerance: float
-) -> tuple[float, float]:
-    """How far the total has moved, and the leading shares that are not yet an eigenmode's."""
+) -> tuple[float, float, float]:
+    """How far the total has moved, and the leading shares that are not yet an eigenmode's.
+
+    The third number is the largest residual of a leading slave.
+    """
     scale = np.abs(after).sum()
     if scale == 0:
-        return 0.0, 0.0
+        return 0.0, 0.0, 0.0
     order = np.argsort(-np.abs(after))
     shares = np.abs(after[order]) / scale
     earlier = np.pad(np.sort(np.abs(before))[::-1] / scale, (0, len(after) - len(before)))
-    unsure = np.pad(residuals > CONVERGED, (len(after) - len(residuals), 0))[order]
+    residuals = np.pad(residuals, (len(after) - len(residuals), 0))[order]
     leading = np.cumsum(shares[::-1])[::-1] > tolerance
     leading[:5] |= shares[:5] > 1e-4  # People read the first few, even where one dominates.
-    moved = np.abs(shares - earlier)[leading & unsure].max(initial=0)
-    return abs(after.sum() - before.sum()) / scale, moved
+    moved = np.abs(shares - earlier)[leading & (residuals > CONVERGED)].max(initial=0)
+    return abs(after.sum() - before.sum()) / scale, moved, residuals[leading].max(initial=0)
 
 
 def _step(problem: _Problem) -> int:
@@ -147,9 +152,9 @@ def _until_settled(tolerance: float, solver: Solver, problem: _Problem) -> Ritz:
             space, min(limit, space.size + step * max(1, space.size // (3 * step)))
         )
         after, residuals = map(np.asarray, _estimate(solver.pencil, problem, space))
-        total, share = _movement(before, after, residuals, tolerance)
-        settled = space.size > step and total <= _TOTAL_SETTLED and share <= _SHARE_SETTLED
-        if settled or not space.waiting:
+        total, share, residual = _movement(before, after, residuals, tolerance)
+        still = space.size > step and total <= _TOTAL_SETTLED and share <= _SHARE_SETTLED
+        if (still and residual <= _NEARLY_CONVERGED) or not space.waiting:
             return lanczos.ritz(space)
         if space.size >= limit:
             break
