@@ -94,6 +94,9 @@ class Trial:
         main = of_branch(branch, points)
         if not any(c.rms > 0 or task.forcing.modulation is not None for c in main.checkpoints):
             return not is_sketch
+        rings = self.model.force.viscosity is None
+        if self.cut_short and is_sketch and not (self.hasty or rings):
+            return True  # Nothing rings in it, so more harmonics would only wander more slowly.
         if (self.cut_short and self.hasty) or (self.trouble and is_sketch):
             return not is_sketch
         floor = np.inf if self.trouble else 0.0
@@ -102,7 +105,7 @@ class Trial:
         if is_coarse:
             self.audit = self._audit([main])
             self.error = max(self.audit.error, floor)
-            self.cut_short = self.hasty and self.model.force.viscosity is None
+            self.cut_short = self.hasty and rings
             return self.error > task.target
         self._check([main], floor)
         if self.accurate:
